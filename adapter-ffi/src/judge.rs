@@ -44,7 +44,8 @@ pub(crate) unsafe fn judge(
     let own_files_only = circumstances.has(GUARD_CONTEXT_OWN_FILES_ONLY);
 
     let mut holds = Holds::default();
-    let verdict = Engine::new(policy, &in_force.policy.secrets).judge_with(request, &context, |charge| {
+    let engine = Engine::new(policy, &in_force.policy.secrets);
+    let verdict = engine.judge_around(request, &context, &store.table, |charge| {
         if own_files_only { Admission::Admitted } else { admit(store, charge, context.now, &mut holds) }
     });
     // SAFETY: the caller's promise.

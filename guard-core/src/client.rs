@@ -1,6 +1,6 @@
 //! Resolves the one address that stands for the client.
 
-use core::net::IpAddr;
+use core::net::{IpAddr, Ipv4Addr};
 
 use crate::base::address::Address;
 use crate::base::ascii;
@@ -53,42 +53,22 @@ impl Client {
 /// The most preferred of the policy's client headers that a request has.
 #[derive(Clone, Copy)]
 pub(crate) struct Forwarding<'p, 'r> {
-    rank: usize,
-    name: &'p [u8],
-    first_line: &'r [u8],
-    repeated: bool,
-}
-
-impl<'p, 'r> Forwarding<'p, 'r> {
-    /// Takes note of one header line.
-    #[inline]
-    pub(crate) fn note(best: &mut Option<Self>, policy: &Policy<'p>, name: &[u8], value: &'r [u8]) {
-        let Some((rank, name)) =
-            policy.client_headers().enumerate().find(|(_, known)| ascii::equals(name, known))
-        else {
-            return;
-        };
-        match best {
-            Some(best) if best.rank == rank => best.repeated = true,
-            Some(best) if best.rank < rank => {}
-            _ => *best = Some(Self { rank, name, first_line: value, repeated: false }),
-        }
-    }
+    pub(crate) name: &'p [u8],
+    pub(crate) first_line: &'r [u8],
+    pub(crate) repeated: bool,
 }
 
 impl<'p> Policy<'p> {
     /// Whether forwarding headers from this peer are believed.
     #[inline]
     pub fn trusts(&self, peer: Peer) -> bool {
-        self.is_trusted(peer_address(peer))
+        match peer {
+            Peer::Ip(ip) | Peer::Resolved(ip) if ip != Ipv4Addr::LOCALHOST => self.is_trusted(ip.into()),
+            _ => self.trusts_loopback,
+        }
     }
 
-    #[inline]
-    fn is_trusted(&self, address: Address) -> bool {
-        self.address_lists(address).contains(self.settings.trusted)
-    }
-
-    #[inline]
+    #[inline(always)]
     pub(crate) fn resolve_client(
         &self,
         request: &impl Request,
@@ -97,9 +77,10 @@ impl<'p> Policy<'p> {
     ) -> Client {
         let is_resolved = matches!(peer, Peer::Resolved(_));
         let peer_is_trusted = is_resolved || self.trusts(peer);
-        let forwarded = forwarding
-            .filter(|_| peer_is_trusted && !is_resolved)
-            .and_then(|header| self.forwarded(request, header));
+        let forwarded = match forwarding {
+            Some(header) if peer_is_trusted && !is_resolved => self.forwarded(request, header),
+            _ => None,
+        };
         let (address, source) = match (forwarded, peer) {
             (Some(address), _) => (address, ClientSource::Header),
             (None, Peer::Ip(ip)) => (ip.into(), ClientSource::Peer),
@@ -110,7 +91,7 @@ impl<'p> Policy<'p> {
         Client { address, source, peer_is_trusted }
     }
 
-    #[inline]
+    #[inline(always)]
     fn forwarded(&self, request: &impl Request, header: Forwarding<'p, '_>) -> Option<Address> {
         let rfc_7239 = header.name == b"forwarded";
         // Most often the header is one bare address, which every way of picking agrees on.
@@ -119,18 +100,24 @@ impl<'p> Policy<'p> {
         {
             return Some(address);
         }
-        self.pick(request, header, rfc_7239)
+        self.pick(request, header.name, header.first_line, rfc_7239)
     }
 
     #[inline(never)]
-    fn pick(&self, request: &impl Request, header: Forwarding<'p, '_>, rfc_7239: bool) -> Option<Address> {
+    fn pick(
+        &self,
+        request: &impl Request,
+        name: &[u8],
+        first_line: &[u8],
+        rfc_7239: bool,
+    ) -> Option<Address> {
         if self.has(setting::PICK_FIRST)
-            && let Some(Some(address)) = hops_from_right(header.first_line, rfc_7239).last()
+            && let Some(Some(address)) = hops_from_right(first_line, rfc_7239).last()
         {
             return Some(address);
         }
         // Lines arrive from the left, so each one either ends the walk or defers to those before it.
-        request::values(request, header.name)
+        request::values(request, name)
             .fold(None, |further_left, line| self.walk(line, rfc_7239, further_left))
     }
 
@@ -144,14 +131,6 @@ impl<'p> Policy<'p> {
             }
         }
         further_left.or(last_good)
-    }
-}
-
-#[inline]
-fn peer_address(peer: Peer) -> Address {
-    match peer {
-        Peer::Ip(ip) | Peer::Resolved(ip) => ip.into(),
-        Peer::Unix | Peer::Unknown => Address::LOOPBACK,
     }
 }
 

@@ -9,14 +9,17 @@ use crate::base::word::Word;
 use crate::challenge::Secrets;
 use crate::http::request::Request;
 use crate::http::target;
+use crate::image::limit::Limit;
 use crate::image::policy::Policy;
 use crate::image::records::{Action, Rule, rule, setting};
 use crate::limits::charge::{Admission, Charge};
 use crate::limits::table::Table;
 use crate::limits::ticket::Ticket;
 use crate::matching::agents::AgentLists;
-use crate::matching::path::{self, Path, TooManyReadings};
+use crate::matching::path::{self, Path};
+use crate::rules::candidates::List;
 use crate::rules::facts::Facts;
+use crate::rules::store::{InTable, OfHost, Store};
 use crate::verdict::{Decision, Detail, Verdict};
 
 /// When a shed request should be tried again, in seconds.
@@ -40,7 +43,7 @@ impl<'p> Engine<'p> {
     ///
     /// Give the ticket back to the table when the response ends. It is empty unless the request
     /// passes or is held in a tarpit.
-    #[inline]
+    #[inline(always)] // or the ticket is copied
     pub fn judge<'r>(
         &self,
         request: &'r impl Request,
@@ -48,8 +51,7 @@ impl<'p> Engine<'p> {
         table: &Table<'_, impl Word>,
     ) -> (Verdict<'p, 'r>, Ticket) {
         let mut ticket = Ticket::new();
-        let admit = |charge: &Charge<'_, '_>| table.admit(charge, context.now, &mut ticket);
-        let verdict = self.judge_against(request, context, admit, |charge| table.expect(charge));
+        let verdict = self.judge_against(request, context, &mut InTable(table, &mut ticket));
         // A new empty ticket is cheaper than moving this one.
         if ticket.is_empty() {
             return (verdict, Ticket::new());
@@ -74,63 +76,85 @@ impl<'p> Engine<'p> {
         context: &Context,
         admit: impl FnMut(&Charge<'p, 'r>) -> Admission,
     ) -> Verdict<'p, 'r> {
-        self.judge_against(request, context, admit, |_| {})
+        self.judge_against(request, context, &mut OfHost(admit, |_: &Limit, _| {}))
     }
 
-    /// `expect` hears early of a charge that `admit` is likely to be asked about.
+    /// As [`judge_with`](Self::judge_with), for an `admit` that ends in `table`, whose bucket is fetched early.
+    #[doc(hidden)]
     #[inline]
+    pub fn judge_around<'r>(
+        &self,
+        request: &'r impl Request,
+        context: &Context,
+        table: &Table<'_, impl Word>,
+        admit: impl FnMut(&Charge<'p, 'r>) -> Admission,
+    ) -> Verdict<'p, 'r> {
+        let expect = |limit: &Limit, address| table.expect(limit, address);
+        self.judge_against(request, context, &mut OfHost(admit, expect))
+    }
+
+    #[inline(always)]
     fn judge_against<'r>(
         &self,
         request: &'r impl Request,
         context: &Context,
-        mut admit: impl FnMut(&Charge<'p, 'r>) -> Admission,
-        expect: impl FnOnce(&Charge<'_, '_>),
+        store: &mut impl Store<'p, 'r>,
     ) -> Verdict<'p, 'r> {
-        let sent = if self.policy.has(setting::READS_PATHS) { sent_path(request) } else { b"" };
-        if sent.is_empty() || path::is_plain(sent) {
-            self.judge_path(request, context, Ok(Path::plain(sent)), &mut admit, expect)
-        } else {
-            path::with_readings(sent, |path| self.judge_path(request, context, path, &mut admit, expect))
+        match self.policy.has(setting::READS_PATHS) {
+            true => self.judge_readings(request, context, store),
+            false => self.judge_path(request, context, Some(&Path::UNREAD), store),
         }
     }
 
+    #[inline(never)]
+    fn judge_readings<'r>(
+        &self,
+        request: &'r impl Request,
+        context: &Context,
+        store: &mut impl Store<'p, 'r>,
+    ) -> Verdict<'p, 'r> {
+        path::read(target::path_of(request.target()), |path| self.judge_path(request, context, path, store))
+    }
+
+    /// `path` is missing if it has too many readings.
     #[inline(never)] // one copy serves plain paths and the rest
     fn judge_path<'r>(
         &self,
         request: &'r impl Request,
         context: &Context,
-        path: Result<Path<'_>, TooManyReadings>,
-        admit: &mut impl FnMut(&Charge<'p, 'r>) -> Admission,
-        expect: impl FnOnce(&Charge<'_, '_>),
+        path: Option<&Path<'_>>,
+        store: &mut impl Store<'p, 'r>,
     ) -> Verdict<'p, 'r> {
         let policy = self.policy;
         let mut agent_lists = AgentLists::default();
-        let readings = path.unwrap_or(Path::plain(b""));
+        let readings = path.unwrap_or(&Path::UNREAD);
+        let expect = |limit: &Limit, address| store.expect(limit, address);
         let facts = Facts::gather(policy, self.secrets, request, context, readings, &mut agent_lists, expect);
-        let mut judgement =
-            Judgement { policy, request, facts: &facts, mark: None, observed: None, observed_mark: None };
-        let mut decision = match path {
-            Ok(_) => judgement.decide(admit),
-            Err(_) => policy
-                .rule(policy.settings.unreadable_path)
-                .map(|rule| Decision { rule, detail: Detail::None }),
+        let mut judgement = Judgement {
+            policy,
+            request,
+            facts: &facts,
+            decision: None,
+            mark: None,
+            observed: None,
+            observed_mark: None,
         };
-        let mut observed = judgement.observed;
-        if policy.has(setting::OBSERVE) {
-            let acts = |action: Action| action.refuses() || action == Action::Challenge;
-            observed = decision
-                .take_if(|decision| acts(decision.rule.action()))
-                .map(|taken| taken.rule)
-                .or(observed);
+        match path {
+            Some(_) => judgement.decide(store),
+            None => judgement.decision = policy.rule(policy.settings.unreadable_path).map(Decision::plain),
         }
-        let host_is_named = facts.host_entry.is_some_and(|(_, exact)| exact);
-        Verdict { policy, client: facts.client, host: facts.host, host_is_named, decision, observed }
+        if policy.has(setting::OBSERVE) {
+            judgement.only_observe();
+        }
+        Verdict {
+            policy,
+            client: facts.client,
+            host: facts.host,
+            host_is_named: facts.host_entry.is_some_and(|(_, exact)| exact),
+            decision: judgement.decision,
+            observed: judgement.observed,
+        }
     }
-}
-
-#[inline]
-fn sent_path(request: &impl Request) -> &[u8] {
-    target::split_query(target::split_authority(request.target()).1).0
 }
 
 /// One request on its way through the policy.
@@ -138,6 +162,7 @@ struct Judgement<'a, 'p, 'r, R> {
     policy: &'p Policy<'p>,
     request: &'r R,
     facts: &'a Facts<'a, 'p, 'r, R>,
+    decision: Option<Decision<'p>>,
     /// The challenge that asks for the most bits.
     mark: Option<&'p Rule>,
     observed: Option<&'p Rule>,
@@ -145,31 +170,27 @@ struct Judgement<'a, 'p, 'r, R> {
 }
 
 impl<'p, 'r, R: Request> Judgement<'_, 'p, 'r, R> {
-    #[inline]
-    fn decide(&mut self, admit: &mut impl FnMut(&Charge<'p, 'r>) -> Admission) -> Option<Decision<'p>> {
-        let allowed = match self.read_rules() {
-            Break(rule) if rule.action() != Action::Allow => return Some(self.refuse(rule, admit)),
-            Break(rule) => Some(rule),
-            Continue(()) => None,
-        };
-        if allowed.is_none_or(|rule| rule.has(rule::KEEP_LIMITS))
-            && let Break(decision) = self.charge_limits(admit)
-        {
-            return Some(decision);
+    #[inline(always)]
+    fn decide(&mut self, store: &mut impl Store<'p, 'r>) {
+        let mut has_limits = true;
+        if let Break(rule) = self.read_rules() {
+            if rule.action() != Action::Allow {
+                return self.refuse(rule, store);
+            }
+            self.decision = Some(Decision::plain(rule));
+            has_limits = rule.has(rule::KEEP_LIMITS);
         }
-        let facts = self.facts;
-        let stands = |rule: &&Rule| !facts.has_pass(rule.bits) && !facts.is_never_challenged();
-        self.observed = self.observed.or_else(|| self.observed_mark.filter(stands));
-        match self.mark.filter(stands) {
-            Some(rule) => Some(Decision { rule, detail: Detail::Challenge(facts.offer(rule.bits)) }),
-            None => allowed.map(|rule| Decision { rule, detail: Detail::None }),
+        if has_limits && let Break((rule, wait)) = self.charge_limits(store) {
+            self.decision = Some(Decision { rule, detail: Detail::RetryAfterSecs(whole_secs(wait)) });
+        } else if self.mark.is_some() || self.observed_mark.is_some() {
+            self.challenge();
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn read_rules(&mut self) -> ControlFlow<&'p Rule> {
         let facts = self.facts;
-        for rule in facts.shortlist(|candidates| candidates.rules) {
+        for rule in facts.shortlist(List::Rules) {
             if facts.matches(rule) && (rule.action() != Action::Shed || facts.is_shed(rule)) {
                 self.apply(rule)?;
             }
@@ -177,31 +198,37 @@ impl<'p, 'r, R: Request> Judgement<'_, 'p, 'r, R> {
         Continue(())
     }
 
-    #[inline]
-    fn charge_limits(
-        &mut self,
-        admit: &mut impl FnMut(&Charge<'p, 'r>) -> Admission,
-    ) -> ControlFlow<Decision<'p>> {
+    #[inline(always)]
+    fn charge_limits(&mut self, store: &mut impl Store<'p, 'r>) -> ControlFlow<(&'p Rule, Duration)> {
         let facts = self.facts;
-        for rule in facts.shortlist(|candidates| candidates.limits) {
-            let Some(charge) = self.charge(rule).filter(|_| facts.matches(rule)) else { continue };
-            if let Admission::Refused { wait } = admit(&charge) {
-                self.apply(rule)
-                    .map_break(|rule| Decision { rule, detail: Detail::RetryAfterSecs(whole_secs(wait)) })?;
+        for rule in facts.shortlist(List::Limits) {
+            let Some(limit) = self.limit_of(rule).filter(|_| facts.matches(rule)) else { continue };
+            if let Admission::Refused { wait } = store.admit(facts, rule, limit) {
+                self.apply(rule).map_break(|rule| (rule, wait))?;
             }
         }
         Continue(())
     }
 
-    #[inline(always)]
-    fn charge(&self, rule: &Rule) -> Option<Charge<'p, 'r>> {
-        let limit = self.policy.limits.get(usize::from(rule.limit.get()))?;
-        Some(Charge {
-            limit,
-            subject: self.facts.subject(limit),
-            decisive: !rule.has(rule::OBSERVE) && rule.action() != Action::Challenge,
-            local: rule.action() == Action::Tarpit,
-        })
+    #[inline]
+    fn limit_of(&self, rule: &Rule) -> Option<&'p Limit> {
+        self.policy.limits.get(usize::from(rule.limit.get()))
+    }
+
+    #[inline(never)]
+    fn challenge(&mut self) {
+        let facts = self.facts;
+        let stands = |rule: &&Rule| !facts.has_pass(rule.bits) && !facts.is_never_challenged();
+        self.observed = self.observed.or_else(|| self.observed_mark.filter(stands));
+        if let Some(rule) = self.mark.filter(stands) {
+            self.decision = Some(Decision { rule, detail: Detail::Challenge(facts.offer(rule.bits)) });
+        }
+    }
+
+    fn only_observe(&mut self) {
+        let acts = |action: Action| action.refuses() || action == Action::Challenge;
+        let taken = self.decision.take_if(|decision| acts(decision.rule.action()));
+        self.observed = taken.map(|taken| taken.rule).or(self.observed);
     }
 
     /// Acts on a rule that has matched or a limit that has refused. Breaks if that ends its list.
@@ -222,19 +249,21 @@ impl<'p, 'r, R: Request> Judgement<'_, 'p, 'r, R> {
     }
 
     #[cold]
-    fn refuse(&self, rule: &'p Rule, admit: &mut impl FnMut(&Charge<'p, 'r>) -> Admission) -> Decision<'p> {
+    fn refuse(&mut self, rule: &'p Rule, store: &mut impl Store<'p, 'r>) {
         let is_full = rule.action() == Action::Tarpit
             && !self.policy.has(setting::OBSERVE)
-            && self.charge(rule).is_some_and(|cap| admit(&cap) != Admission::Admitted);
+            && self
+                .limit_of(rule)
+                .is_some_and(|cap| store.admit(self.facts, rule, cap) != Admission::Admitted);
         let rule = self.policy.rule(rule.when_full).filter(|_| is_full).unwrap_or(rule);
         let detail = match rule.action() {
             Action::Shed => Detail::RetryAfterSecs(SHED_RETRY_SECS),
             Action::Tarpit | Action::Garbage => {
-                Detail::FillerSeed(hash::unkeyed(sent_path(self.request), |word| word))
+                Detail::FillerSeed(hash::unkeyed(target::path_of(self.request.target()), |word| word))
             }
             _ => Detail::None,
         };
-        Decision { rule, detail }
+        self.decision = Some(Decision { rule, detail });
     }
 }
 

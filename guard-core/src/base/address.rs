@@ -30,6 +30,9 @@ impl Address {
     /// The first address of the network around this one.
     #[inline]
     pub(crate) fn network(self, v4_prefix: u8, v6_prefix: u8) -> Self {
+        if v4_prefix == 32 && self.v4().is_some() {
+            return self;
+        }
         let host_bits = if self.v4().is_some() || self.is_translated() {
             32u8.saturating_sub(v4_prefix)
         } else {
@@ -51,9 +54,12 @@ impl Address {
         Self::parse_v4(text).or_else(|| parse_v6(text).filter(Self::is_specified))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn parse_v4(text: &[u8]) -> Option<Self> {
-        parse_v4(text).filter(Self::is_specified)
+        match parse_bare_v4(text) {
+            Some(bits) => Some(Self::from_v4(bits)),
+            None => parse_v4(text).filter(Self::is_specified),
+        }
     }
 
     #[inline]
@@ -72,7 +78,46 @@ impl From<IpAddr> for Address {
     }
 }
 
-#[inline]
+/// A short cut for an address of eight bytes or more with no port. It does not branch on the length of
+/// each octet, which no processor can foresee. Its table is not worth a device's flash.
+#[inline(always)]
+fn parse_bare_v4(text: &[u8]) -> Option<u32> {
+    /// The digits of each octet and a dot, at the top of a word.
+    static SPELLINGS: [u32; 256] = {
+        let (mut words, mut octet) = ([0; 256], 0u8);
+        loop {
+            let hundreds = if octet >= 100 { b'0' + octet / 100 } else { 0 };
+            let tens = if octet >= 10 { b'0' + octet / 10 % 10 } else { 0 };
+            words[octet as usize] = u32::from_le_bytes([hundreds, tens, b'0' + octet % 10, b'.']);
+            let Some(next) = octet.checked_add(1) else { break words };
+            octet = next;
+        }
+    };
+    if cfg!(target_os = "none") {
+        return None;
+    }
+    let (mut address, mut misspelt) = (0, 0);
+    // Takes an octet and its dot off the word, and says how many bits that was.
+    let mut take = |word: &mut u64| {
+        // A dot lacks this bit, which every digit has.
+        let bits = (!*word as u32 & 0x0010_1010 | 0x1000_0000).trailing_zeros() + 4;
+        let spelling = (*word as u32) << (32 - bits);
+        let octet = ((spelling & 0x000f_0f0f).wrapping_mul(0x0064_0a01) >> 16) as u8;
+        (address, misspelt) =
+            (address << 8 | u32::from(octet), misspelt | SPELLINGS[usize::from(octet)] ^ spelling);
+        *word >>= bits;
+        bits
+    };
+    let mut first_half = u64::from_le_bytes(*text.first_chunk()?);
+    let taken = take(&mut first_half) + take(&mut first_half);
+    let ending = u64::from_le_bytes(*text.last_chunk()?) >> 8 | u64::from(b'.') << 56;
+    let mut second_half = ending >> (8 * (taken as usize / 8 + 7).checked_sub(text.len())?);
+    take(&mut second_half);
+    take(&mut second_half);
+    (misspelt == 0 && second_half == 0).then_some(address)
+}
+
+#[inline(never)]
 fn parse_v4(text: &[u8]) -> Option<Address> {
     let (a, text) = octet(text)?;
     let (b, text) = octet(text.strip_prefix(b".")?)?;
@@ -128,12 +173,14 @@ mod tests {
         let (mut random, mut valid) = (fastrand::Rng::with_seed(1), 0);
         let parts = [
             "0", "7", "10", "99", "100", "199", "255", "256", "999", "00", "01", "1000", "", "a", "1/", "é",
-            "1.1",
+            "1.1", "1\0", "\01", "-",
         ];
         for _ in 0..100_000 {
             let text = [(); 4].map(|()| parts[random.usize(..parts.len())]).join(".");
             let expected = text.parse::<Ipv4Addr>().ok().map(|ip| Address::from_v4(ip.to_bits()));
             assert_eq!(parse_v4(text.as_bytes()), expected, "{text}");
+            let bare = parse_bare_v4(text.as_bytes()).map(Address::from_v4);
+            assert_eq!(bare, expected.filter(|_| text.len() >= 8), "{text}");
             valid += usize::from(expected.is_some());
         }
         assert!(valid > 1_000);

@@ -2,42 +2,26 @@
 
 const ONES: u64 = 0x0101_0101_0101_0101;
 
+/// The bit that tells the cases apart, in each of eight bytes that is a letter from `a` on.
+#[inline(always)]
+const fn case_bits(word: u64, a: u8) -> u64 {
+    let low = word & (0x7f * ONES);
+    let from_a = low + (0x80 - a as u64) * ONES;
+    let past_z = low + (0x80 - 26 - a as u64) * ONES;
+    (from_a & !past_z & !word & (0x80 * ONES)) >> 2
+}
+
 /// Lowers the ASCII letters among eight bytes.
 #[inline]
 pub(crate) const fn lower_word(word: u64) -> u64 {
-    let low = word & (0x7f * ONES);
-    let from_a = low + (0x80 - b'A' as u64) * ONES;
-    let past_z = low + (0x7f - b'Z' as u64) * ONES;
-    word | ((from_a & !past_z & !word & (0x80 * ONES)) >> 2)
+    word | case_bits(word, b'A')
 }
 
-/// Not zero if one of eight bytes is below `limit`, which is at most 128.
+/// Not zero if one of eight bytes is `byte`. Its lowest bit lies in the first.
 #[inline(always)]
-pub(crate) const fn bytes_below(word: u64, limit: u8) -> u64 {
-    word.wrapping_sub(limit as u64 * ONES) & !word & (0x80 * ONES)
-}
-
-/// The top bit of each of eight bytes that is `byte`.
-#[inline(always)]
-pub(crate) const fn bytes_equal(word: u64, byte: u8) -> u64 {
+const fn bytes_equal(word: u64, byte: u8) -> u64 {
     let other = word ^ (byte as u64 * ONES);
-    !(((other & (0x7f * ONES)) + 0x7f * ONES) | other) & (0x80 * ONES)
-}
-
-/// Whether `test` gives anything but zero for some eight neighbouring bytes of `text`. The words
-/// overlap, so that every two neighbours stand together in one. A short text is padded with `a`.
-#[inline(always)]
-pub(crate) fn any_word(mut text: &[u8], test: impl Fn(u64) -> u64) -> bool {
-    let last = match text.last_chunk() {
-        Some(last) => u64::from_le_bytes(*last),
-        None => text.iter().rev().fold(b'a' as u64 * ONES, |word, &byte| word << 8 | u64::from(byte)),
-    };
-    let mut found = test(last);
-    while let Some(word) = text.first_chunk() {
-        found |= test(u64::from_le_bytes(*word));
-        text = &text[7..];
-    }
-    found != 0
+    other.wrapping_sub(ONES) & !other & (0x80 * ONES)
 }
 
 /// Whether `text` equals `lower`, which is already in lower case, ignoring ASCII case.
@@ -46,15 +30,47 @@ pub(crate) fn equals(text: &[u8], lower: &[u8]) -> bool {
     text.len() == lower.len() && same_length_equals(text, lower)
 }
 
-#[inline]
+/// The work is done on `lower`, so that for a constant the compiler does it.
+#[cfg_attr(not(target_os = "none"), inline(always))]
 fn same_length_equals(text: &[u8], lower: &[u8]) -> bool {
-    let same = |a: &[u8; 8], b: &[u8; 8]| lower_word(u64::from_le_bytes(*a)) == u64::from_le_bytes(*b);
+    let same_words = |text: u64, lower: u64| text | case_bits(lower, b'a') == lower;
+    let same = |a: &[u8; 8], b: &[u8; 8]| same_words(u64::from_le_bytes(*a), u64::from_le_bytes(*b));
     match (text.last_chunk(), lower.last_chunk()) {
         (Some(a), Some(b)) => {
             same(a, b) && text.as_chunks().0.iter().zip(lower.as_chunks().0).all(|(a, b)| same(a, b))
         }
-        _ => lower_word(short_word(text)) == short_word(lower),
+        _ => same_words(short_word(text), short_word(lower)),
     }
+}
+
+/// All of a text of 8 to 32 bytes in one block, some of them more than once.
+#[inline(always)]
+pub(crate) fn cover(text: &[u8]) -> Option<[u8; 32]> {
+    let mut block = [0; 32];
+    match (text.first_chunk::<16>(), text.last_chunk::<16>()) {
+        _ if text.len() > 32 => return None,
+        (Some(first), Some(last)) => block.copy_from_slice([*first, *last].as_flattened()),
+        _ => block.copy_from_slice(
+            [[*text.first_chunk::<8>()?, *text.last_chunk()?]; 2].as_flattened().as_flattened(),
+        ),
+    }
+    Some(block)
+}
+
+/// The index of the first control byte at or after `from`, or else of the end.
+pub(crate) fn find_control(bytes: &[u8], mut from: usize) -> usize {
+    const ONES: usize = usize::MAX / 255;
+    while let Some(word) = bytes.get(from..).and_then(<[u8]>::first_chunk) {
+        let word = usize::from_le_bytes(*word);
+        // Adding one wraps DEL to zero within seven bits, which leaves a single comparison.
+        let shifted = ((word & (0x7f * ONES)) + ONES) & (0x7f * ONES);
+        let controls = !((shifted + (0x80 - 0x21) * ONES) | word) & (0x80 * ONES);
+        if controls != 0 {
+            return from + controls.trailing_zeros() as usize / 8;
+        }
+        from += size_of::<usize>();
+    }
+    from + bytes.get(from..).unwrap_or_default().iter().take_while(|byte| !byte.is_ascii_control()).count()
 }
 
 /// All of a text of up to eight bytes in one word, some of them twice.
@@ -69,7 +85,7 @@ pub(crate) fn short_word(text: &[u8]) -> u64 {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn strip_prefix<'a>(text: &'a [u8], lower: &[u8]) -> Option<&'a [u8]> {
     let (head, rest) = text.split_at_checked(lower.len())?;
     equals(head, lower).then_some(rest)
@@ -84,13 +100,27 @@ pub(crate) fn strip_suffix<'a>(text: &'a [u8], lower: &[u8]) -> Option<&'a [u8]>
 /// What stands before the first `separator`, and what after it if there is one.
 #[inline]
 pub(crate) fn split_once(text: &[u8], separator: u8) -> (&[u8], Option<&[u8]>) {
-    let (words, _) = text.as_chunks();
-    let clear =
-        8 * words.iter().take_while(|word| bytes_equal(u64::from_le_bytes(**word), separator) == 0).count();
-    match (clear..text.len()).find(|&at| text[at] == separator) {
-        Some(at) => (&text[..at], Some(&text[at + 1..])),
-        None => (text, None),
+    match find(text, separator).and_then(|at| text.split_at_checked(at)) {
+        Some((before, [_, after @ ..])) => (before, Some(after)),
+        _ => (text, None),
     }
+}
+
+#[inline]
+fn find(text: &[u8], wanted: u8) -> Option<usize> {
+    let Some(last) = text.len().checked_sub(8) else { return text.iter().position(|&byte| byte == wanted) };
+    let find_at = |at: usize| {
+        let found = bytes_equal(u64::from_le_bytes(*text[at..].first_chunk()?), wanted);
+        (found != 0).then(|| at + found.trailing_zeros() as usize / 8)
+    };
+    let mut at = 0;
+    while at < last {
+        if let Some(found) = find_at(at) {
+            return Some(found);
+        }
+        at += 8;
+    }
+    find_at(last)
 }
 
 /// The trimmed items of a list, without the empty ones (RFC 9110 §5.6.1).
@@ -165,6 +195,26 @@ mod tests {
                 lower_word(u64::from_le_bytes(bytes)).to_le_bytes(),
                 bytes.map(|b| b.to_ascii_lowercase())
             );
+        }
+    }
+
+    #[test]
+    fn only_letters_have_two_cases() {
+        for (byte, other) in (0..=255u8).flat_map(|byte| (0..=255u8).map(move |other| (byte, other))) {
+            let expected = byte.eq_ignore_ascii_case(&other);
+            assert_eq!(equals(&[byte], &[other.to_ascii_lowercase()]), expected);
+            assert_eq!(equals(&[byte; 9], &[other.to_ascii_lowercase(); 9]), expected);
+        }
+    }
+
+    #[test]
+    fn a_cover_holds_every_byte_and_no_other() {
+        let text: [u8; 40] = core::array::from_fn(|at| at as u8 + 1);
+        for text in (0..text.len()).map(|len| &text[..len]) {
+            let covered = cover(text).map(|block| {
+                text.iter().all(|byte| block.contains(byte)) && block.iter().all(|byte| text.contains(byte))
+            });
+            assert_eq!(covered, (8..=32).contains(&text.len()).then_some(true));
         }
     }
 

@@ -43,11 +43,38 @@ impl Hasher {
         fold(fold(value as u64 ^ a, (value >> 64) as u64 ^ b) ^ domain, c)
     }
 
-    pub(crate) fn bytes(&self, domain: u64, bytes: &[u8]) -> u64 {
-        let (words, tail) = bytes.as_chunks::<8>();
-        let words = words.iter().map(|word| u64::from_le_bytes(*word)).chain([short_word(tail)]);
-        words.fold(bytes.len() as u64, |hash, word| {
-            self.number(domain, u128::from(hash) << 64 | u128::from(word))
-        })
+    /// Hashes bytes that have first gone through `prepare`, eight at a time. Passes depend on the
+    /// result, so it is part of their format.
+    #[inline]
+    pub(crate) fn bytes(&self, domain: u64, bytes: &[u8], prepare: impl Fn(u64) -> u64) -> u64 {
+        let [a, b, c] = self.0;
+        let step =
+            |state: u64, pair: u128| fold(prepare(pair as u64) ^ a, prepare((pair >> 64) as u64) ^ state);
+        let last = match (bytes.last_chunk(), bytes.first_chunk(), bytes.last_chunk()) {
+            (Some(pair), ..) => u128::from_le_bytes(*pair),
+            (_, Some(first), Some(last)) => {
+                u128::from(u64::from_le_bytes(*last)) << 64 | u128::from(u64::from_le_bytes(*first))
+            }
+            _ => short_word(bytes).into(),
+        };
+        let (pairs, _) = bytes[..bytes.len().saturating_sub(1)].as_chunks();
+        let body = pairs.iter().fold(b, |state, pair| step(state, u128::from_le_bytes(*pair)));
+        fold(step(body, last) ^ domain, c ^ bytes.len() as u64)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_byte_and_the_length_count() {
+        let mut seen = std::collections::HashSet::new();
+        for len in 0..70 {
+            for changed in 0..=len {
+                let bytes: std::vec::Vec<u8> = (0..len).map(|at| u8::from(at == changed)).collect();
+                assert!(seen.insert(Hasher::new(1).bytes(0, &bytes, |word| word)), "byte {changed} of {len}");
+            }
+        }
     }
 }

@@ -1,21 +1,52 @@
 //! The inner loops of the scanner and the agent search, and a prefetch hint: the only `unsafe` code in the engine.
 //!
-//! AVX2 is detected at run time. Other processors use the portable twin.
+//! AVX2 is detected at run time. Other processors use the portable twin. Whatever stands between a
+//! [`Job`] and a [`Search`] must be `inline(always)`, and so no closure: apart, it would lack AVX2.
 
-/// Searches within a head. Its indices are narrow, which spares checks for overflow.
+/// Searches within a head. Each `_bits` method gives one bit for each byte of a block.
 pub(crate) trait Search: Copy {
-    /// Whether a search covers a whole line or more at once.
+    /// Whether the `_bits` methods take a block at once, so that short cuts built on them pay.
     const IS_WIDE: bool;
 
-    /// Finds the first control byte at or after `from`, taking the end of `bytes` for one. Returns
-    /// an index, and a bit for each control byte from there on up to some point past the first.
-    fn controls(self, bytes: &[u8], from: u16) -> (u32, u64);
+    /// The bytes that are below `floor`, or past `~`.
+    fn unusual_bits(self, block: &[u8; 32], floor: u8) -> u32;
 
-    /// How many letters and dashes stand at `from`. It may stop counting early.
-    fn letters_and_dashes(self, bytes: &[u8], from: u16) -> u32;
+    /// The letters and dashes.
+    fn name_bits(self, block: &[u8; 32]) -> u32;
+
+    /// The letters, digits, dashes, dots and colons.
+    fn host_bits(self, block: &[u8; 32]) -> u32;
 
     /// The first even index at or after `from`, which is even, whose gram the filter may hold.
     fn suspect(self, filter: &Filter<'_>, text: &[u8], from: usize) -> Option<usize>;
+}
+
+/// Finds the first byte at or after `from` that is below `floor` or past `~`, in at least 64 `bytes`.
+/// Returns an index, and a bit for each such byte from there on up to some point past the first.
+#[inline(always)]
+pub(crate) fn find_unusual(
+    search: impl Search,
+    bytes: &[u8],
+    mut from: usize,
+    floor: u8,
+) -> Option<(usize, u64)> {
+    let last = bytes.len().checked_sub(64)?;
+    while from < last {
+        match unusual_in_64(search, bytes[from..].first_chunk()?, floor) {
+            0 => from += 64,
+            found => return Some((from, found)),
+        }
+    }
+    // The last whole block, without what has been seen.
+    let found = unusual_in_64(search, bytes.last_chunk()?, floor).checked_shr((from - last) as u32)?;
+    (found != 0).then_some((from, found))
+}
+
+#[inline(always)]
+fn unusual_in_64(search: impl Search, block: &[u8; 64], floor: u8) -> u64 {
+    let (halves, _) = block.as_chunks();
+    u64::from(search.unusual_bits(&halves[0], floor))
+        | u64::from(search.unusual_bits(&halves[1], floor)) << 32
 }
 
 /// Four bytes with ASCII case folded away. Some other bytes fold together too, which a filter can bear.
@@ -33,6 +64,7 @@ pub const fn gram_hash(gram: u32, multiplier: u32) -> u32 {
 }
 
 /// One bit for each value of a gram's hash shifted right.
+#[derive(Clone, Copy)]
 pub(crate) struct Filter<'a> {
     /// A word for every such value: [`Filter::new`] has checked that.
     words: &'a [[u8; 4]],
@@ -62,12 +94,17 @@ pub(crate) trait Job {
 }
 
 /// Does the job in the fastest way that this processor has.
-#[inline]
+#[inline(always)]
 pub(crate) fn dispatch<J: Job>(job: J) -> J::Output {
     #[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
     if let Some(avx2) = x86::Avx2::detect() {
         return avx2.run(job);
     }
+    run_portably(job)
+}
+
+#[cfg_attr(target_arch = "x86_64", inline(never))]
+fn run_portably<J: Job>(job: J) -> J::Output {
     job.run(Portable)
 }
 
@@ -86,24 +123,16 @@ struct Portable;
 impl Search for Portable {
     const IS_WIDE: bool = false;
 
-    fn controls(self, bytes: &[u8], from: u16) -> (u32, u64) {
-        const ONES: usize = usize::MAX / 255;
-        let mut from = usize::from(from);
-        while let Some(word) = bytes.get(from..).and_then(<[u8]>::first_chunk) {
-            let word = usize::from_le_bytes(*word);
-            // Adding one wraps DEL to zero within seven bits, which leaves a single comparison.
-            let shifted = ((word & (0x7f * ONES)) + ONES) & (0x7f * ONES);
-            let controls = !((shifted + (0x80 - 0x21) * ONES) | word) & (0x80 * ONES);
-            if controls != 0 {
-                return (from as u32 + controls.trailing_zeros() / 8, 1);
-            }
-            from += size_of::<usize>();
-        }
-        (from as u32 + run(bytes, from, |byte| !byte.is_ascii_control()), 1)
+    fn unusual_bits(self, block: &[u8; 32], floor: u8) -> u32 {
+        bits_where(block, |byte| !(floor..=b'~').contains(&byte))
     }
 
-    fn letters_and_dashes(self, bytes: &[u8], from: u16) -> u32 {
-        run(bytes, from.into(), |byte| byte.is_ascii_alphabetic() || byte == b'-')
+    fn name_bits(self, block: &[u8; 32]) -> u32 {
+        bits_where(block, |byte| byte.is_ascii_alphabetic() || byte == b'-')
+    }
+
+    fn host_bits(self, block: &[u8; 32]) -> u32 {
+        bits_where(block, |byte| byte.is_ascii_alphanumeric() || b"-.:".contains(&byte))
     }
 
     fn suspect(self, filter: &Filter<'_>, text: &[u8], mut from: usize) -> Option<usize> {
@@ -114,14 +143,8 @@ impl Search for Portable {
     }
 }
 
-fn run(bytes: &[u8], from: usize, belongs: impl Fn(u8) -> bool) -> u32 {
-    bytes.get(from..).unwrap_or_default().iter().take_while(|&&byte| belongs(byte)).count() as u32
-}
-
-/// The `N` bytes at an index that is too small to overflow.
-#[inline(always)]
-pub(crate) fn block<const N: usize>(bytes: &[u8], at: u32) -> Option<&[u8; N]> {
-    bytes.get(at as usize..(at as usize).checked_add(N)?)?.first_chunk()
+fn bits_where(block: &[u8; 32], belongs: impl Fn(u8) -> bool) -> u32 {
+    block.iter().rev().fold(0, |bits, &byte| bits << 1 | u32::from(belongs(byte)))
 }
 
 #[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
@@ -129,7 +152,7 @@ pub(crate) fn block<const N: usize>(bytes: &[u8], at: u32) -> Option<&[u8; N]> {
 mod x86 {
     use core::arch::x86_64::*;
 
-    use super::{FOLD_CASE, Filter, Job, Portable, Search, block};
+    use super::{FOLD_CASE, Filter, Job, Portable, Search};
 
     cpufeatures::new!(features, "avx2", "bmi1", "bmi2");
 
@@ -159,24 +182,31 @@ mod x86 {
             unsafe { enabled(job, self) }
         }
 
+        /// One bit for each byte that, with the bits of `fold` set, lies in one of the ranges.
         #[inline(always)]
-        fn control_bits(self, block: &[u8; 64]) -> u64 {
-            // SAFETY: `self` proves the features. Both loads lie within `block` and need no alignment.
+        fn bits_within<const N: usize>(self, block: &[u8; 32], ranges: [Range; N]) -> u32 {
+            // SAFETY: `self` proves the features. The load lies within `block` and needs no alignment.
             unsafe {
-                let (low, high) = (block.as_ptr().cast(), block[32..].as_ptr().cast());
-                let (low, high) = (_mm256_loadu_si256(low), _mm256_loadu_si256(high));
-                let (below_space, delete) = (_mm256_set1_epi8(0x1f), _mm256_set1_epi8(0x7f));
-                let low = _mm256_or_si256(
-                    _mm256_cmpeq_epi8(_mm256_min_epu8(low, below_space), low),
-                    _mm256_cmpeq_epi8(low, delete),
-                );
-                let high = _mm256_or_si256(
-                    _mm256_cmpeq_epi8(_mm256_min_epu8(high, below_space), high),
-                    _mm256_cmpeq_epi8(high, delete),
-                );
-                u64::from(_mm256_movemask_epi8(low) as u32)
-                    | u64::from(_mm256_movemask_epi8(high) as u32) << 32
+                let bytes = _mm256_loadu_si256(block.as_ptr().cast());
+                let mut within = _mm256_setzero_si256();
+                for Range { fold, first, last } in ranges {
+                    // The range is moved to the bottom of the signed bytes, where one comparison does.
+                    let folded = _mm256_or_si256(bytes, _mm256_set1_epi8(fold as i8));
+                    let moved = _mm256_add_epi8(folded, _mm256_set1_epi8(0x80u8.wrapping_sub(first) as i8));
+                    let end = _mm256_set1_epi8(last.wrapping_sub(first).wrapping_add(0x81) as i8);
+                    within = _mm256_or_si256(within, _mm256_cmpgt_epi8(end, moved));
+                }
+                _mm256_movemask_epi8(within) as u32
             }
+        }
+
+        /// The bits of the grams at every fourth byte, and of those between them.
+        #[inline(always)]
+        fn suspects(self, filter: &Filter<'_>, grams: &[u8; 34]) -> Option<[u32; 2]> {
+            Some([
+                self.suspect_bits(filter, grams.first_chunk()?),
+                self.suspect_bits(filter, grams.last_chunk()?),
+            ])
         }
 
         /// One bit for each of eight grams that lie side by side.
@@ -197,71 +227,63 @@ mod x86 {
                 _mm256_movemask_ps(_mm256_castsi256_ps(_mm256_sllv_epi32(words, to_top))) as u32
             }
         }
-
-        #[inline(always)]
-        fn letter_and_dash_bits(self, block: &[u8; 32]) -> u32 {
-            // SAFETY: `self` proves the features. The load lies within `block` and needs no alignment.
-            unsafe {
-                let bytes = _mm256_loadu_si256(block.as_ptr().cast());
-                let from_a =
-                    _mm256_add_epi8(_mm256_or_si256(bytes, _mm256_set1_epi8(0x20)), _mm256_set1_epi8(0x1f));
-                let letters = _mm256_cmpgt_epi8(_mm256_set1_epi8(i8::MIN + 26), from_a);
-                let dashes = _mm256_cmpeq_epi8(bytes, _mm256_set1_epi8(b'-' as i8));
-                _mm256_movemask_epi8(_mm256_or_si256(letters, dashes)) as u32
-            }
-        }
     }
 
-    // Near the end of the bytes, each search takes the last whole block and skips what it has seen.
+    /// The bytes from `first` to `last`, which may wrap around.
+    struct Range {
+        fold: u8,
+        first: u8,
+        last: u8,
+    }
+
+    const fn range(first: u8, last: u8) -> Range {
+        Range { fold: 0, first, last }
+    }
+
+    const LETTERS: Range = Range { fold: 0x20, first: b'a', last: b'z' };
+
     impl Search for Avx2 {
         const IS_WIDE: bool = true;
 
         #[inline(always)]
-        fn controls(self, bytes: &[u8], from: u16) -> (u32, u64) {
-            let mut at = u32::from(from);
-            while let Some(block) = block(bytes, at) {
-                match self.control_bits(block) {
-                    0 => at += 64,
-                    bits => return (at, bits),
-                }
-            }
-            match (bytes.last_chunk(), bytes.len().wrapping_sub(at as usize)) {
-                (Some(block), left @ 1..64) => (at, self.control_bits(block) >> (64 - left) | 1 << left),
-                (_, 0) => (at, 1),
-                _ => Portable.controls(bytes, at as u16),
-            }
+        fn unusual_bits(self, block: &[u8; 32], floor: u8) -> u32 {
+            self.bits_within(block, [range(0x7f, floor - 1)])
         }
 
         #[inline(always)]
-        fn letters_and_dashes(self, bytes: &[u8], from: u16) -> u32 {
-            if let Some(block) = block(bytes, from.into()) {
-                return self.letter_and_dash_bits(block).trailing_ones();
-            }
-            let seen = (usize::from(from) + 32 - bytes.len()) as u32;
-            bytes
-                .last_chunk()
-                .and_then(|block| self.letter_and_dash_bits(block).checked_shr(seen))
-                .map_or(0, u32::trailing_ones)
+        fn name_bits(self, block: &[u8; 32]) -> u32 {
+            self.bits_within(block, [LETTERS, range(b'-', b'-')])
         }
 
+        #[inline(always)]
+        fn host_bits(self, block: &[u8; 32]) -> u32 {
+            self.bits_within(block, [LETTERS, range(b'-', b'.'), range(b'0', b':')])
+        }
+
+        /// Near the end of the text, it takes the last whole block and skips what it has seen.
         #[inline(always)]
         fn suspect(self, filter: &Filter<'_>, text: &[u8], mut from: usize) -> Option<usize> {
             let Some(last_start) = (text.len() & !1).checked_sub(34) else {
                 return Portable.suspect(filter, text, from);
             };
-            while from < last_start + 32 {
-                let start = from.min(last_start);
-                let grams: &[u8; 34] = text.get(start..)?.first_chunk()?;
-                let [even, odd] = [grams.first_chunk()?, grams.last_chunk()?];
-                if self.suspect_bits(filter, even) | self.suspect_bits(filter, odd) != 0 {
-                    let found = Portable.suspect(filter, &text[..start + 34], from);
-                    if found.is_some() {
-                        return found;
-                    }
+            let first = |start: usize, [even, odd]: [u32; 2]| {
+                start + (4 * even.trailing_zeros()).min(4 * odd.trailing_zeros() + 2) as usize
+            };
+            while from < last_start {
+                match self.suspects(filter, text[from..].first_chunk()?)? {
+                    [0, 0] => from += 32,
+                    found => return Some(first(from, found)),
                 }
-                from = start + 32;
             }
-            None
+            match self.suspects(filter, text[last_start..].first_chunk()?)? {
+                [0, 0] => None,
+                found => {
+                    let seen = from - last_start;
+                    let unseen = |bits: u32, seen: usize| bits & u32::MAX << seen.div_ceil(4).min(8);
+                    let found = [unseen(found[0], seen), unseen(found[1], seen.saturating_sub(2))];
+                    (found != [0, 0]).then(|| first(last_start, found))
+                }
+            }
         }
     }
 }
@@ -270,20 +292,14 @@ mod x86 {
 mod tests {
     use super::*;
 
-    /// Every control byte, and up to 32 letters and dashes, from `.1` on.
-    struct FindAll<'a>(&'a [u8], usize);
+    struct Classify<'a>(&'a [u8; 32]);
 
-    impl Job for FindAll<'_> {
-        type Output = (std::vec::Vec<usize>, u32);
+    impl Job for Classify<'_> {
+        type Output = [u32; 4];
 
         fn run<S: Search>(self, search: S) -> Self::Output {
-            let (mut found, mut from) = (std::vec::Vec::new(), self.1);
-            while from <= self.0.len() {
-                let (base, bits) = search.controls(self.0, from as u16);
-                found.extend((0..64).filter(|bit| bits >> bit & 1 == 1).map(|bit| base as usize + bit));
-                from = found[found.len() - 1] + 1;
-            }
-            (found, search.letters_and_dashes(self.0, self.1 as u16).min(32))
+            let unusual = |floor| search.unusual_bits(self.0, floor);
+            [unusual(b' '), unusual(b'!'), search.name_bits(self.0), search.host_bits(self.0)]
         }
     }
 
@@ -315,22 +331,25 @@ mod tests {
     }
 
     #[test]
-    fn both_twins_agree_with_a_plain_search() {
+    fn both_twins_classify_every_byte_alike_in_every_place() {
+        for first in 0..=255u8 {
+            let block = core::array::from_fn(|at| first.wrapping_add(at as u8));
+            assert_eq!(dispatch(Classify(&block)), Classify(&block).run(Portable), "from {first}");
+        }
+    }
+
+    #[test]
+    fn the_first_unusual_byte_is_found_from_anywhere() {
         let mut random = fastrand::Rng::with_seed(1);
-        for byte in (0..=255u8).cycle().take(256 * 40) {
-            let mut bytes = std::vec![b'a'; random.usize(32..200)];
-            for odd in [byte, b':', byte] {
-                let at = random.usize(..bytes.len());
-                bytes[at] = odd;
-            }
-            let from = random.usize(..=bytes.len());
-            let controls = (from..=bytes.len()).filter(|&at| bytes.get(at).is_none_or(u8::is_ascii_control));
-            let expected = (
-                controls.collect(),
-                run(&bytes, from, |byte| (byte | 32).is_ascii_lowercase() || byte == b'-').min(32),
-            );
-            assert_eq!(dispatch(FindAll(&bytes, from)), expected);
-            assert_eq!(FindAll(&bytes, from).run(Portable), expected);
+        for byte in (0..=255u8).cycle().take(256 * 20) {
+            let mut bytes = std::vec![b'a'; random.usize(64..200)];
+            let (at, from) = (random.usize(..bytes.len()), random.usize(..=bytes.len()));
+            bytes[at] = byte;
+            let found = find_unusual(Portable, &bytes, from, b' ');
+            let expected = (at >= from && !(b' '..=b'~').contains(&byte)).then_some(at);
+            assert_eq!(found.map(|(base, bits)| base + bits.trailing_zeros() as usize), expected);
+            let expected = if at >= from && byte.is_ascii_control() { at } else { bytes.len() };
+            assert_eq!(crate::base::ascii::find_control(&bytes, from), expected);
         }
     }
 }

@@ -76,11 +76,14 @@ pub(crate) struct Visit {
 
 impl Examiner<'_> {
     /// Reads the cookies until it finds a pass of `wanted` bits.
-    pub(crate) fn standing<'r>(&self, cookie_lines: impl Iterator<Item = &'r [u8]>, wanted: u8) -> Standing {
+    pub(crate) fn standing(&self, cookie_lines: &mut dyn Iterator<Item = &[u8]>, wanted: u8) -> Standing {
         let mut standing = Standing::default();
         let mut budget = MAX_TOKENS_CHECKED;
-        for cookie in cookie_lines.flat_map(|line| ascii::items(line, b';')) {
-            let Some((kind, value)) = our_cookie(cookie) else { continue };
+        let mut rest = None;
+        while let Some(line) = rest.or_else(|| cookie_lines.next()) {
+            let cookie;
+            (cookie, rest) = ascii::split_once(line, b';');
+            let Some((kind, value)) = our_cookie(cookie.trim_ascii()) else { continue };
             if kind == Kind::Wait && !self.no_js {
                 continue;
             }

@@ -35,7 +35,7 @@ impl Examiner<'_> {
     }
 
     fn read(&self, cookies: &str) -> Standing {
-        self.standing([cookies.as_bytes()].into_iter(), BITS)
+        self.standing(&mut [cookies.as_bytes()].into_iter(), BITS)
     }
 
     fn accepts(&self, passes: &str) -> bool {

@@ -2,7 +2,8 @@
 //!
 //! The opaque part is 24 bytes in base64url: a kind, a 40-bit expiry, and 18 bytes of HMAC-SHA-256
 //! over those, the bits and the binding. It is this short so that a token and its nonce fit one
-//! SHA-256 block, which halves the visitor's work.
+//! SHA-256 block, which halves the visitor's work. The host and the User-Agent enter the MAC as keyed
+//! hashes, so that its input fits one block too. Without the secret nobody can find two that hash alike.
 
 use core::fmt;
 
@@ -11,6 +12,7 @@ use sha2::Sha256;
 
 use crate::base::address::Address;
 use crate::base::ascii;
+use crate::base::hash::Hasher;
 
 const ALPHABET: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
 const CLAIMS_LEN: usize = 6;
@@ -21,8 +23,8 @@ const MAX_EXPIRY: u64 = (1 << 40) - 1;
 /// The keys that sign tokens: the current one, and after a rotation the previous one.
 #[derive(Clone)]
 pub struct Secrets {
-    current: Hmac<Sha256>,
-    previous: Option<Hmac<Sha256>>,
+    current: Key,
+    previous: Option<Key>,
 }
 
 impl fmt::Debug for Secrets {
@@ -34,20 +36,20 @@ impl fmt::Debug for Secrets {
 impl Secrets {
     /// Signs and checks with `secret`, which should hold at least 16 bytes of real entropy.
     pub fn new(secret: &[u8]) -> Self {
-        Self { current: keyed(secret), previous: None }
+        Self { current: Key::new(secret), previous: None }
     }
 
     /// Also accepts the passes that `secret` signed.
     #[must_use]
     pub fn with_previous(self, secret: &[u8]) -> Self {
-        Self { previous: Some(keyed(secret)), ..self }
+        Self { previous: Some(Key::new(secret)), ..self }
     }
 
     pub(super) fn sign(&self, kind: Kind, bits: u8, expiry: u64, binding: &Binding<'_>) -> Token {
         let mut token = Token { bits, opaque: [0; OPAQUE_LEN] };
         token.opaque[0] = kind as u8;
         token.opaque[1..CLAIMS_LEN].copy_from_slice(&expiry.min(MAX_EXPIRY).to_be_bytes()[3..]);
-        let tag = authenticate(&self.current, &token, binding).finalize().into_bytes();
+        let tag = self.current.authenticate(&token, binding).finalize().into_bytes();
         token.opaque[CLAIMS_LEN..].copy_from_slice(&tag[..OPAQUE_LEN - CLAIMS_LEN]);
         token
     }
@@ -56,31 +58,34 @@ impl Secrets {
     pub(super) fn signed(&self, token: &Token, binding: &Binding<'_>) -> bool {
         let tag = &token.opaque[CLAIMS_LEN..];
         let mut keys = core::iter::once(&self.current).chain(&self.previous);
-        keys.any(|key| authenticate(key, token, binding).verify_truncated_left(tag).is_ok())
+        keys.any(|key| key.authenticate(token, binding).verify_truncated_left(tag).is_ok())
     }
 }
 
-fn keyed(secret: &[u8]) -> Hmac<Sha256> {
-    let Ok(key) = Hmac::new_from_slice(secret) else { unreachable!("HMAC takes a key of any length") };
-    key
+#[derive(Clone)]
+struct Key {
+    mac: Hmac<Sha256>,
+    hasher: Hasher,
 }
 
-#[inline]
-fn authenticate(key: &Hmac<Sha256>, token: &Token, binding: &Binding<'_>) -> Hmac<Sha256> {
-    let mut fixed = [0; 28];
-    fixed[..2].copy_from_slice(&[1, token.bits]);
-    fixed[2..8].copy_from_slice(&token.opaque[..CLAIMS_LEN]);
-    fixed[8..24].copy_from_slice(&binding.network.0.to_be_bytes());
-    fixed[24..].copy_from_slice(&(binding.host.len() as u32).to_be_bytes());
-    let mut mac = key.clone();
-    mac.update(&fixed);
-    for part in binding.host.chunks(32) {
-        let mut lower = [0; 32];
-        lower.iter_mut().zip(part).for_each(|(lower, byte)| *lower = byte.to_ascii_lowercase());
-        mac.update(&lower[..part.len()]);
+impl Key {
+    fn new(secret: &[u8]) -> Self {
+        let Ok(mac) = Hmac::<Sha256>::new_from_slice(secret) else { unreachable!("HMAC takes any key") };
+        // No token's input is this short, so the seed is never shown as a tag.
+        let seed: [u8; 32] = mac.clone().chain_update(b"binding").finalize().into_bytes().into();
+        Self { mac, hasher: Hasher::new(u64::from_le_bytes(seed.as_chunks().0[0])) }
     }
-    mac.update(binding.user_agent);
-    mac
+
+    #[inline]
+    fn authenticate(&self, token: &Token, binding: &Binding<'_>) -> Hmac<Sha256> {
+        let mut input = [0; 40];
+        input[..2].copy_from_slice(&[1, token.bits]);
+        input[2..8].copy_from_slice(&token.opaque[..CLAIMS_LEN]);
+        input[8..24].copy_from_slice(&binding.network.0.to_be_bytes());
+        input[24..32].copy_from_slice(&self.hasher.bytes(0, binding.host, ascii::lower_word).to_le_bytes());
+        input[32..].copy_from_slice(&self.hasher.bytes(1, binding.user_agent, |word| word).to_le_bytes());
+        self.mac.clone().chain_update(input)
+    }
 }
 
 /// What a token is good for. None of it differs between a page and its assets.
@@ -117,10 +122,10 @@ impl Token {
         };
         let (encoded, rest) = rest.split_first_chunk::<OPAQUE_CHARS>()?;
         let mut opaque = [0; OPAQUE_LEN];
-        for (bytes, digits) in opaque.as_chunks_mut::<3>().0.iter_mut().zip(encoded.as_chunks::<4>().0) {
-            let group =
-                digits.iter().try_fold(0u32, |group, &digit| Some(group << 6 | digit_value(digit)?))?;
-            bytes.copy_from_slice(&group.to_be_bytes()[1..]);
+        for (bytes, digits) in opaque.as_chunks_mut::<6>().0.iter_mut().zip(encoded.as_chunks::<8>().0) {
+            let add = |group: i64, &digit: &u8| group << 6 | i64::from(DIGIT_VALUES[usize::from(digit)]);
+            let group = u64::try_from(digits.iter().fold(0, add)).ok()?;
+            bytes.copy_from_slice(&group.to_be_bytes()[2..]);
         }
         Some((Self { bits, opaque }, rest))
     }
@@ -146,15 +151,13 @@ impl Token {
     }
 }
 
-fn digit_value(digit: u8) -> Option<u32> {
-    static VALUES: [u8; 128] = {
-        let mut values = [u8::MAX; 128];
-        let mut value = 0;
-        while value < ALPHABET.len() {
-            values[ALPHABET[value] as usize] = value as u8;
-            value += 1;
-        }
-        values
-    };
-    VALUES.get(usize::from(digit)).filter(|&&value| value != u8::MAX).map(|&value| value.into())
-}
+/// Negative for a byte that is no digit.
+static DIGIT_VALUES: [i8; 256] = {
+    let mut values = [-1; 256];
+    let mut value = 0;
+    while value < ALPHABET.len() {
+        values[ALPHABET[value] as usize] = value as i8;
+        value += 1;
+    }
+    values
+};

@@ -24,21 +24,7 @@ impl Key {
     /// `prepare` changes the name eight bytes at a time, to fold its case.
     #[inline]
     pub(super) fn new(hasher: &Hasher, name: &[u8], tag: u8, prepare: impl Fn(u64) -> u64) -> Self {
-        let word = |bytes: &[u8; 8]| u128::from(prepare(u64::from_le_bytes(*bytes)));
-        let mut hash = (name.len() as u64) << 8 | u64::from(tag);
-        let mut rest = name;
-        while let (Some(first), Some(second)) =
-            (rest.first_chunk(), rest.get(8..).and_then(<[u8]>::first_chunk))
-            && rest.len() > 16
-        {
-            hash = hasher.number(hash, word(first) << 64 | word(second));
-            rest = &rest[(rest.len() - 8).min(16)..];
-        }
-        let tail = match (rest.first_chunk(), rest.last_chunk()) {
-            (Some(first), Some(last)) => word(first) << 64 | word(last),
-            _ => prepare(rest.iter().fold(0, |word, &byte| word << 8 | u64::from(byte))).into(),
-        };
-        Self(hasher.number(hash, tail) | CLAIMED | READY)
+        Self(hasher.bytes(tag.into(), name, prepare) | CLAIMED | READY)
     }
 }
 

@@ -1,5 +1,6 @@
 //! A scanned HTTP/1 head.
 
+use super::lines::Lines;
 use super::request::Request;
 
 /// The HTTP/1 version of a request.
@@ -22,32 +23,11 @@ pub enum Framing {
     Chunked,
 }
 
-/// Where a header line's name and value, or the request line's method and target, lie. One byte
-/// and any white space stand between the two.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Pair {
-    pub(super) name_start: u16,
-    pub(super) name_end: u16,
-    pub(super) value_end: u16,
-    /// The name's [`name_tag`](super::request::name_tag).
-    pub(super) tag: u8,
-}
-
-impl Pair {
-    #[inline]
-    pub(super) fn of<'a>(&self, bytes: &'a [u8]) -> (&'a [u8], &'a [u8]) {
-        let part = |start: u16, end: u16| bytes.get(start.into()..end.into()).unwrap_or_default();
-        let value = part(self.name_end.saturating_add(1), self.value_end);
-        (part(self.name_start, self.name_end), value.trim_ascii_start())
-    }
-}
-
 /// A complete and valid head, borrowed from the [`Scanner`](crate::Scanner) and its input.
 #[derive(Clone, Copy, Debug)]
 pub struct Head<'a> {
     pub(super) bytes: &'a [u8],
-    pub(super) request_line: Pair,
-    pub(super) fields: &'a [Pair],
+    pub(super) lines: &'a Lines,
     pub(super) version: Version,
     pub(super) framing: Framing,
 }
@@ -70,26 +50,25 @@ impl<'a> Head<'a> {
 }
 
 impl Request for Head<'_> {
+    const HAS_INDEX: bool = true;
+
     #[inline]
     fn method(&self) -> &[u8] {
-        self.request_line.of(self.bytes).0
+        self.lines.method(self.bytes)
     }
 
     #[inline]
     fn target(&self) -> &[u8] {
-        self.request_line.of(self.bytes).1
+        self.lines.target(self.bytes)
     }
 
     #[inline]
     fn headers(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
-        self.fields.iter().map(|field| field.of(self.bytes))
+        self.lines.headers(self.bytes)
     }
 
-    #[inline]
-    fn tagged_headers(&self, tags: u64) -> impl Iterator<Item = (&[u8], &[u8])> {
-        self.fields
-            .iter()
-            .filter(move |field| tags >> (field.tag % 64) & 1 == 1)
-            .map(|field| field.of(self.bytes))
+    #[inline(always)]
+    fn header(&self, lower_name: &[u8]) -> Option<(&[u8], bool)> {
+        self.lines.header(self.bytes, lower_name)
     }
 }

@@ -4,6 +4,10 @@ use crate::base::ascii;
 
 /// The head of a request, as the client sent it.
 pub trait Request {
+    /// Whether a few calls of [`header`](Self::header) beat one pass over all the lines.
+    #[doc(hidden)]
+    const HAS_INDEX: bool = false;
+
     /// The method, such as `GET`.
     fn method(&self) -> &[u8];
 
@@ -13,11 +17,12 @@ pub trait Request {
     /// Every header line as name and trimmed value. Lines of one name must keep their order.
     fn headers(&self) -> impl Iterator<Item = (&[u8], &[u8])>;
 
-    /// At least the header lines whose [`name_tag`] is among `tags`, in order.
+    /// The value of the first line with this name, and whether there are more.
     #[doc(hidden)]
     #[inline]
-    fn tagged_headers(&self, tags: u64) -> impl Iterator<Item = (&[u8], &[u8])> {
-        self.headers().filter(move |(name, _)| tags >> name_tag(name) & 1 == 1)
+    fn header(&self, lower_name: &[u8]) -> Option<(&[u8], bool)> {
+        let mut lines = values(self, lower_name);
+        Some((lines.next()?, lines.next().is_some()))
     }
 
     /// HTTP/2's `:authority`, or the authority that the host cut from an absolute-form target.
@@ -31,23 +36,28 @@ pub trait Request {
     }
 }
 
-/// A number below 64, from a header name's length and first letter in any case. It tells most names
+pub(crate) const TAGS: usize = 64;
+
+/// A number below [`TAGS`], from a header name's length and first letter in any case. It tells most names
 /// apart without comparing them.
 #[inline(always)]
-pub(crate) const fn name_tag(name: &[u8]) -> u8 {
-    tag(name.len() as u32, if let [first, ..] = name { *first } else { 0 })
+pub(crate) const fn name_tag(name: &[u8]) -> usize {
+    tag(name.len(), if let [first, ..] = name { *first } else { 0 })
 }
 
 #[inline(always)]
-pub(super) const fn tag(name_len: u32, first: u8) -> u8 {
-    // These factors keep what browsers usually send apart from what the engine looks for.
-    (name_len.wrapping_mul(3).wrapping_add(2 * first as u32) % 64) as u8
+pub(super) const fn tag(name_len: usize, first: u8) -> usize {
+    // This factor keeps what browsers usually send apart from what the engine looks for.
+    name_len.wrapping_add(5 * (first as usize | 0x20)) % TAGS
 }
 
 /// The values of the header `lower_name`, line by line.
-pub(crate) fn values<'r>(request: &'r impl Request, lower_name: &[u8]) -> impl Iterator<Item = &'r [u8]> {
-    let lines = request.tagged_headers(1 << name_tag(lower_name));
-    lines.filter(move |(name, _)| ascii::equals(name, lower_name)).map(|(_, value)| value)
+#[inline]
+pub(crate) fn values<'r>(
+    request: &'r (impl Request + ?Sized),
+    lower_name: &[u8],
+) -> impl Iterator<Item = &'r [u8]> {
+    request.headers().filter(move |(name, _)| ascii::equals(name, lower_name)).map(|(_, value)| value)
 }
 
 /// A [`Request`] made of borrowed parts.

@@ -25,9 +25,17 @@ pub(crate) fn split_query(origin_form: &[u8]) -> (&[u8], &[u8]) {
     (if path.is_empty() { b"/" } else { path }, query.unwrap_or_default())
 }
 
+#[inline]
+pub(crate) fn path_of(target: &[u8]) -> &[u8] {
+    split_query(split_authority(target).1).0
+}
+
 /// The host of an authority, without port or trailing dot. Its case is kept.
 #[inline]
 pub(crate) fn host_of(authority: &[u8]) -> &[u8] {
+    if matches!(authority.last(), Some(b'A'..)) {
+        return authority;
+    }
     let digits = authority.iter().rev().take_while(|byte| byte.is_ascii_digit()).count();
     let host = authority[..authority.len() - digits].strip_suffix(b":").unwrap_or(authority);
     host.strip_suffix(b".").unwrap_or(host)

@@ -2,7 +2,7 @@
 
 use core::time::Duration;
 
-use super::records::{Span, U32, U64, records};
+use super::records::{Span, U16, U32, U64, records};
 use crate::base::time::nanos;
 
 /// What a limit counts.
@@ -50,7 +50,7 @@ impl Quota {
     /// The largest amount of requests or bytes, a little over 17 TB.
     pub const MAX_AMOUNT: u64 = (1 << 44) - 1;
     /// The largest amount for [`Meter::Concurrent`].
-    pub const MAX_CONCURRENT: u64 = (1 << Shape::CONCURRENT.amount_bits) - 1;
+    pub const MAX_CONCURRENT: u64 = (1 << Shape::CONCURRENT.amount_bits()) - 1;
     /// The longest period and `block_for`, and the longest time that a burst may take to refill.
     pub const MAX_PERIOD: Duration = Duration::from_secs(366 * 86_400);
 
@@ -87,16 +87,42 @@ pub(crate) const STATE_BITS: u32 = 60;
 
 /// How to read a bucket's state. It is kept beside the state, so that eviction needs no policy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Shape {
-    pub(crate) smooth: bool,
-    /// The width of a full bucket: of its count, or for a smooth one of its nanoseconds.
-    pub(crate) amount_bits: u8,
-    /// A window's end is kept in steps of two to this power, in nanoseconds.
-    pub(crate) time_shift: u8,
-}
+pub(crate) struct Shape(u16);
 
 impl Shape {
-    pub(crate) const CONCURRENT: Self = Self { smooth: false, amount_bits: 24, time_shift: 24 };
+    pub(crate) const CONCURRENT: Self = Self::new(false, 24, 24);
+
+    const fn new(smooth: bool, amount_bits: u32, time_shift: u32) -> Self {
+        Self((smooth as u16) << 12 | (time_shift as u16) << 6 | amount_bits as u16)
+    }
+
+    /// The shape in the low 13 of these bits.
+    #[inline]
+    pub(crate) const fn from_bits(bits: u16) -> Self {
+        Self(bits & 0x1fff)
+    }
+
+    #[inline]
+    pub(crate) const fn bits(self) -> u16 {
+        self.0
+    }
+
+    #[inline]
+    pub(crate) const fn smooth(self) -> bool {
+        self.0 >> 12 != 0
+    }
+
+    /// The width of a full bucket: of its count, or for a smooth one of its nanoseconds.
+    #[inline]
+    pub(crate) const fn amount_bits(self) -> u32 {
+        self.0 as u32 & 63
+    }
+
+    /// A window's end is kept in steps of two to this power, in nanoseconds.
+    #[inline]
+    pub(crate) const fn time_shift(self) -> u32 {
+        self.0 as u32 >> 6 & 63
+    }
 
     /// A larger count leaves fewer bits for the window's end. Steps grow until the clock takes at
     /// least 256 periods to wrap, and 104 days if a step stays within 1/256 of the period.
@@ -106,7 +132,7 @@ impl Shape {
         let wanted =
             53u32.saturating_sub(time_bits).max(10.min(64 - time_bits)).min(period_bits.saturating_sub(9));
         let needed = (period_bits + 8).saturating_sub(time_bits);
-        Self { smooth: false, amount_bits: amount_bits as u8, time_shift: wanted.max(needed) as u8 }
+        Self::new(false, amount_bits, wanted.max(needed))
     }
 }
 
@@ -127,9 +153,7 @@ records! {
         interval_fraction: U32,
         tolerance: U64,
         meter: u8,
-        smooth: u8,
-        amount_bits: u8,
-        time_shift: u8,
+        shape: U16,
         #[doc(hidden)]
         pub per: u8,
         /// `Bytes`: the header that names the subject, in lower case.
@@ -162,7 +186,7 @@ impl Limit {
         let shape = match (concurrent, burst) {
             (true, _) => Shape::CONCURRENT,
             (_, 0) => Shape::window(amount, period),
-            _ => Shape { smooth: true, amount_bits: width(tolerance) as u8, time_shift: 0 },
+            _ => Shape::new(true, width(tolerance), 0),
         };
         Self {
             id: id.into(),
@@ -174,9 +198,7 @@ impl Limit {
             interval_fraction: fraction.into(),
             tolerance: tolerance.into(),
             meter: quota.meter as u8,
-            smooth: shape.smooth.into(),
-            amount_bits: shape.amount_bits,
-            time_shift: shape.time_shift,
+            shape: shape.bits().into(),
             per: per::CLIENT,
             header: Span { start: 0.into(), len: 0.into() },
         }
@@ -194,7 +216,7 @@ impl Limit {
             meter: self.meter(),
             amount: self.amount(),
             period: Duration::from_nanos(self.period()),
-            refill: if self.shape().smooth {
+            refill: if self.shape().smooth() {
                 Refill::Smooth { burst: self.burst.get() }
             } else {
                 Refill::Window
@@ -221,7 +243,7 @@ impl Limit {
 
     #[inline]
     pub(crate) fn shape(&self) -> Shape {
-        Shape { smooth: self.smooth != 0, amount_bits: self.amount_bits, time_shift: self.time_shift }
+        Shape::from_bits(self.shape.get())
     }
 
     #[inline]
@@ -253,15 +275,16 @@ impl Limit {
     pub(super) fn is_sound(&self) -> bool {
         let shape = self.shape();
         let times = [self.period(), self.block_for(), self.interval(), self.tolerance()];
-        let fits = match shape.smooth {
-            true => shape.amount_bits <= 56,
+        let fits = match shape.smooth() {
+            true => shape.amount_bits() <= 56,
             false => {
-                shape.amount_bits <= 44 && self.amount() >> shape.amount_bits == 0 && shape.time_shift <= 47
+                shape.amount_bits() <= 44
+                    && self.amount() >> shape.amount_bits() == 0
+                    && shape.time_shift() <= 47
             }
         };
         fits && self.amount() > 0
-            && shape.amount_bits > 0
-            && shape.time_shift < 64
+            && shape.amount_bits() > 0
             && times.iter().all(|&time| time <= nanos(Quota::MAX_PERIOD))
             && self.meter <= Meter::Concurrent as u8
             && self.per <= per::HEADER

@@ -4,6 +4,7 @@
 //! Records refer to each other by index. The layout is public only so that `guard-policy` can write
 //! it; the stable interface is the bytes of each [`VERSION`].
 
+mod addresses;
 pub mod limit;
 pub mod policy;
 pub mod records;

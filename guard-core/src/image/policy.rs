@@ -7,6 +7,8 @@ use zerocopy::{FromBytes, Immutable};
 use super::limit::{Limit, per};
 use super::records::*;
 use super::{CHECKED_FROM, MAGIC, VERSION, checksum};
+use crate::base::address::Address;
+use crate::base::simd::Filter;
 use crate::http::request::name_tag;
 
 /// Why an image does not load.
@@ -80,6 +82,12 @@ pub struct Policy<'a> {
     pub(crate) v4_index: &'a [U32],
     pub(crate) v4: &'a [V4Interval],
     pub(crate) v6: &'a [V6Interval],
+    // The rest is worked out at load, to spare each request the work.
+    pub(crate) client_headers: &'a [Span],
+    /// The rules and the limits that name no host.
+    pub(crate) any_host: [&'a [Candidate]; 2],
+    pub(crate) trusts_loopback: bool,
+    pub(crate) long_names: Option<Filter<'a>>,
     /// A bit for the [`name_tag`] of each header name that the engine always looks for.
     pub(crate) header_bits: u64,
     /// A limit on each client that most requests are likely to be charged to.
@@ -128,12 +136,21 @@ impl<'a> Policy<'a> {
             v4_index: read(header, image, Section::V4Index)?,
             v4: read(header, image, Section::V4Intervals)?,
             v6: read(header, image, Section::V6Intervals)?,
+            client_headers: &[],
+            any_host: [&[]; 2],
+            trusts_loopback: false,
+            long_names: None,
             header_bits: 0,
             usual_limit: None,
         };
+        let Settings { client_headers, any_host, .. } = header.settings;
+        policy.client_headers = client_headers.of(policy.texts);
+        policy.any_host = [any_host.rules, any_host.limits].map(|part| part.of(policy.candidates));
+        policy.trusts_loopback = policy.is_trusted(Address::LOOPBACK);
+        policy.long_names = policy.filter(&header.settings.long_agents);
         let names = policy.client_headers().chain([&b"host"[..], b"upgrade", b"user-agent"]);
         policy.header_bits = names.fold(0, |bits, name| bits | 1 << name_tag(name));
-        let general = policy.settings.any_host.limits.of(policy.candidates).iter();
+        let general = any_host.limits.of(policy.candidates).iter();
         policy.usual_limit = general
             .filter(|candidate| candidate.needs == 0 && candidate.paths == u32::MAX)
             .filter_map(|candidate| policy.limits.get(usize::from(policy.rule(candidate.rule)?.limit.get())))
@@ -167,7 +184,8 @@ impl<'a> Policy<'a> {
     /// own values of these reach the origin.
     #[inline]
     pub fn client_headers(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-        self.text_list(self.settings.client_headers)
+        let bytes = self.bytes;
+        self.client_headers.iter().map(move |name| name.of(bytes))
     }
 
     /// The limit with this [`id`](Limit::id).
@@ -189,6 +207,12 @@ impl<'a> Policy<'a> {
     pub(crate) fn text_list(&self, span: Span) -> impl Iterator<Item = &'a [u8]> + use<'a> {
         let bytes = self.bytes;
         span.of(self.texts).iter().map(move |text| text.of(bytes))
+    }
+
+    /// A tier with no names has none.
+    #[inline]
+    pub(crate) fn filter(&self, tier: &AgentTier) -> Option<Filter<'a>> {
+        Filter::new(self.text(tier.filter), tier.multiplier.get(), tier.filter_shift)
     }
 
     #[inline]

@@ -62,13 +62,13 @@ struct Window {
 impl Window {
     #[inline]
     fn read(state: u64, shape: Shape, now: u64) -> Option<Self> {
-        let time_mask = PAYLOAD >> shape.amount_bits & u64::MAX >> shape.time_shift;
-        let steps = (state >> shape.amount_bits).wrapping_sub(now >> shape.time_shift) & time_mask;
+        let time_mask = PAYLOAD >> shape.amount_bits() & u64::MAX >> shape.time_shift();
+        let steps = (state >> shape.amount_bits()).wrapping_sub(now >> shape.time_shift()) & time_mask;
         let open =
             matches!(mode(state), Mode::Spending | Mode::Held) && steps != 0 && steps <= time_mask >> 6;
         open.then(|| Self {
-            count: state & ((1 << shape.amount_bits) - 1),
-            nanos_left: (steps << shape.time_shift) - (now & ((1 << shape.time_shift) - 1)),
+            count: state & ((1 << shape.amount_bits()) - 1),
+            nanos_left: (steps << shape.time_shift()) - (now & ((1 << shape.time_shift()) - 1)),
         })
     }
 
@@ -84,7 +84,7 @@ impl Window {
     fn write(self, held: bool, shape: Shape, now: u64) -> u64 {
         spending(
             held,
-            now.wrapping_add(self.nanos_left) >> shape.time_shift << shape.amount_bits | self.count,
+            now.wrapping_add(self.nanos_left) >> shape.time_shift() << shape.amount_bits() | self.count,
         )
     }
 }
@@ -118,20 +118,40 @@ fn blocked_for(state: u64, limit: &Limit, now: u64) -> Option<u64> {
         return None;
     }
     // A smooth byte bucket can owe any amount; nothing else waits beyond its period or its block.
-    let unbounded = limit.meter() == Meter::Bytes && limit.shape().smooth;
+    let unbounded = limit.meter() == Meter::Bytes && limit.shape().smooth();
     let longest = if unbounded { HORIZON } else { limit.period().max(limit.block_for()) };
     let left = ahead(state, now);
     (left > 0 && left <= longest + STEP_BACK).then_some(left.min(longest))
 }
 
-/// Takes a request. Returns the new state, and for a refusal the nanoseconds to wait.
+/// Whether this is an open window of requests, of which the next is not the last. If so,
+/// [`take_one`] is a short cut for [`admit`].
 #[inline(always)]
+pub(super) fn has_plenty(state: u64, limit: &Limit, shared: bool, now: Tick) -> bool {
+    let shape = limit.shape();
+    let (amount_bits, time_shift) = (shape.amount_bits(), shape.time_shift());
+    let rest = state.wrapping_sub(now.as_nanos() >> time_shift << amount_bits) & PAYLOAD;
+    let (steps_left, count) = (rest >> amount_bits, rest & ((1 << amount_bits) - 1));
+    limit.meter() == Meter::Requests
+        && !shape.smooth()
+        && state & !PAYLOAD == spending(shared, 0)
+        && steps_left.wrapping_sub(1) < limit.period() >> time_shift
+        && count + 1 < limit.amount()
+}
+
+#[inline(always)]
+pub(super) fn take_one(state: u64) -> u64 {
+    state + 1
+}
+
+/// Takes a request. Returns the new state, and for a refusal the nanoseconds to wait.
+#[inline]
 pub(super) fn admit(state: u64, limit: &Limit, shared: bool, now: Tick) -> (u64, Option<u64>) {
     let (now, shape, meter) = (now.as_nanos(), limit.shape(), limit.meter());
     if let Some(left) = blocked_for(state, limit, now) {
         return (state, Some(left));
     }
-    let wait = if shape.smooth {
+    let wait = if shape.smooth() {
         let debt = debt(state, limit, now);
         match (debt.checked_sub(allowance(limit)), meter) {
             (Some(wait @ 1..), _) => wait,
@@ -174,7 +194,7 @@ pub(super) fn spend_bytes(state: u64, limit: &Limit, shared: bool, bytes: u64, n
     if blocked_for(state, limit, now).is_some() {
         return state;
     }
-    if shape.smooth {
+    if shape.smooth() {
         return owe(debt(state, limit, now).saturating_add(limit.refill_nanos(bytes)), limit, shared, now);
     }
     let window = Window::current(state, limit, now);
@@ -190,28 +210,59 @@ pub(super) fn close(state: u64, now: Tick) -> u64 {
     }
 }
 
-/// What is lost by forgetting a bucket.
+/// What is lost by forgetting a bucket. Between the two ends, it grows with the share that is spent.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Worth {
+pub(super) struct Worth(u32);
+
+impl Worth {
     /// It has refilled.
-    Nothing,
-    /// Roughly this share of it, out of 2^16, is spent.
-    Spent(u32),
+    pub(super) const NOTHING: Self = Self(0);
     /// A block, an exhausted bucket, an open connection or a budget that all share.
-    Everything,
+    pub(super) const EVERYTHING: Self = Self(u32::MAX);
 }
 
+#[inline]
 pub(super) fn worth(state: u64, shape: Shape, now: Tick) -> Worth {
     let now = now.as_nanos();
     let spent = match mode(state) {
         Mode::Empty => 0,
         Mode::Blocked => ahead(state, now),
-        _ if shape.smooth => ahead(state, now),
+        _ if shape.smooth() => ahead(state, now),
         _ => Window::read(state, shape, now).map_or(0, |window| window.count),
     };
     match (spent, mode(state)) {
-        (0, _) => Worth::Nothing,
-        (_, Mode::Spending) => Worth::Spent((spent << (64 - shape.amount_bits.clamp(1, 63)) >> 48) as u32),
-        _ => Worth::Everything,
+        (0, _) => Worth::NOTHING,
+        (_, Mode::Spending) => Worth(1 + (spent.wrapping_shl(64 - shape.amount_bits()) >> 48) as u32),
+        _ => Worth::EVERYTHING,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use core::time::Duration;
+
+    use super::*;
+    use crate::image::limit::Quota;
+
+    #[test]
+    fn the_short_cut_changes_no_answer() {
+        let (mut random, mut taken) = (fastrand::Rng::with_seed(1), 0);
+        for _ in 0..2_000 {
+            let (amount, period) = (1 + (random.u64(..) >> random.u32(20..64)), 1 << random.u32(10..55));
+            let (limit, shared) =
+                (Limit::new(1, Quota::requests(amount, Duration::from_nanos(period))), random.bool());
+            // Half of the clocks are about to wrap.
+            let (mut state, mut now) = (EMPTY, if random.bool() { random.u64(..) } else { !period });
+            for _ in 0..30 {
+                now = now.wrapping_add(random.u64(..period / 3)).wrapping_sub(period / 16);
+                let expected = admit(state, &limit, shared, Tick::from_nanos(now));
+                if has_plenty(state, &limit, shared, Tick::from_nanos(now)) {
+                    assert_eq!((take_one(state), None), expected);
+                    taken += 1;
+                }
+                state = expected.0;
+            }
+        }
+        assert!(taken > 20_000, "{taken}");
     }
 }

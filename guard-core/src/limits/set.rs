@@ -1,4 +1,4 @@
-//! Eight slots that a key may live in, changed only by compare-and-swap on single words.
+//! The slots that a key may live in, changed only by compare-and-swap on single words.
 //!
 //! A slot is a key word and a state word, each with a two-bit generation on top. The state belongs
 //! to the key only while the generations agree. A slot changes hands in three steps:
@@ -19,8 +19,9 @@ use crate::base::time::Tick;
 use crate::base::word::Word;
 use crate::image::limit::Shape;
 
-pub(super) const SLOTS: usize = 8;
-pub(super) const WORDS: usize = 2 * SLOTS;
+/// The slots in one cache line.
+pub(super) const LINE_SLOTS: usize = 4;
+pub(super) type Line<W> = [[W; 2]; LINE_SLOTS];
 
 const GENERATION: u64 = 3 << 62;
 const NEXT_GENERATION: u64 = 1 << 62;
@@ -37,9 +38,13 @@ pub(super) struct Key(u64);
 impl Key {
     #[inline]
     pub(super) fn new(hash: u64, shape: Shape) -> Self {
-        let shape =
-            u64::from(shape.smooth) << 12 | u64::from(shape.time_shift) << 6 | u64::from(shape.amount_bits);
-        Self(shape << 48 | hash & HASH)
+        Self(u64::from(shape.bits()) << 48 | hash & HASH)
+    }
+
+    /// Whether a key word is this key, published.
+    #[inline]
+    fn is_in(self, key_word: u64) -> bool {
+        key_word & !GENERATION == self.0
     }
 
     /// Turns a state into its stored form, and back. The mode is untouched, so empty stays empty.
@@ -49,14 +54,13 @@ impl Key {
     }
 
     fn shape(self) -> Shape {
-        let field = |shift: u32| (self.0 >> shift & 63) as u8;
-        Shape { smooth: self.0 >> 60 & 1 == 1, amount_bits: field(48), time_shift: field(54) }
+        Shape::from_bits((self.0 >> 48) as u16)
     }
 }
 
 /// A slot's two words as they were at one moment.
 #[derive(Clone, Copy)]
-struct Seen<'a, W> {
+pub(super) struct Seen<'a, W> {
     slot: &'a [W; 2],
     key_word: u64,
     state_word: u64,
@@ -93,12 +97,17 @@ impl<'a, W: Word> Seen<'a, W> {
     }
 
     #[inline]
-    fn state(&self) -> u64 {
+    fn is_bucket_of(&self, key: Key) -> bool {
+        key.is_in(self.key_word) && !self.is_retired()
+    }
+
+    #[inline]
+    pub(super) fn state(&self) -> u64 {
         self.key().mix(self.state_word & !GENERATION)
     }
 
     #[inline]
-    fn write(&self, state: u64) -> bool {
+    pub(super) fn write(&self, state: u64) -> bool {
         self.slot[1].replace_if(self.state_word, self.state_word & GENERATION | self.key().mix(state))
     }
 
@@ -111,128 +120,105 @@ impl<'a, W: Word> Seen<'a, W> {
     }
 }
 
-/// Something that the table counts.
-pub(super) enum Pressure {
-    /// A bucket that had not refilled was forgotten.
-    Evicted,
-    /// Nothing could be evicted, so a new bucket was not kept.
-    Untracked,
+/// What the table counts.
+#[derive(Clone, Copy)]
+pub(super) struct Pressure<W> {
+    /// Buckets that had not refilled, and were forgotten.
+    pub(super) evictions: W,
+    /// New buckets that were not kept, because nothing could be evicted.
+    pub(super) untracked: W,
 }
 
-pub(super) struct Set<'a, W>(pub(super) &'a [W; WORDS]);
+/// The lines of one key, in the order that it tries them.
+pub(super) struct Set<'a, W> {
+    pub(super) near: Option<&'a Line<W>>,
+    pub(super) far: [&'a Line<W>; 2],
+}
 
 impl<'a, W: Word> Set<'a, W> {
     #[inline]
-    fn slots(&self) -> &'a [[W; 2]] {
-        self.0.as_chunks().0
-    }
-
-    /// The set's two cache lines. Half of all keys try each first, so that in a thinly filled table
-    /// the lines in use spread over the whole cache, and in a full one most keys need only one.
-    #[inline]
-    fn lines(&self, key: Key) -> [&'a [[W; 2]; SLOTS / 2]; 2] {
-        let (lines, first) = (self.slots().as_chunks().0, (key.0 & 1) as usize);
-        [&lines[first], &lines[first ^ 1]]
+    fn lines(&self) -> impl Iterator<Item = &'a Line<W>> + use<'a, W> {
+        self.near.into_iter().chain(self.far)
     }
 
     #[inline]
-    pub(super) fn prefetch(&self, key: Key) {
-        self.lines(key).into_iter().for_each(simd::prefetch);
+    fn slots(&self) -> impl Iterator<Item = &'a [W; 2]> + use<'a, W> {
+        self.lines().flatten()
     }
 
-    /// Applies `step` to the key's bucket, atomically. A bucket is made only if `step` changes an
-    /// empty one. `step` may run several times.
-    #[inline]
+    /// The key's bucket, found quickly. It may be missed if it is changing hands.
+    #[inline(always)]
+    pub(super) fn glance(&self, key: Key) -> Option<Seen<'a, W>> {
+        let slot = match self.near.and_then(|line| slot_of(key, line)) {
+            Some(slot) => slot,
+            None => {
+                simd::prefetch(self.far[1]);
+                slot_of(key, self.far[0]).or_else(|| slot_of(key, self.far[1]))?
+            }
+        };
+        Some(Seen::read(slot)).filter(|seen| seen.is_bucket_of(key))
+    }
+
+    /// Applies `step` to the key's bucket, atomically, and says whether its result was kept. A bucket
+    /// is made only if `step` changes an empty one. `step` may run several times.
     pub(super) fn update<T>(
         &self,
         key: Key,
         now: Tick,
-        step: impl Fn(u64) -> (u64, T),
-        count: impl FnMut(Pressure),
-    ) -> T {
-        // Nearly always the bucket exists, and nobody else is changing it.
-        if let Some(seen) = self.find(key) {
-            let (new_state, outcome) = step(seen.state());
-            if new_state == seen.state() || seen.write(new_state) {
-                return outcome;
-            }
-        }
-        self.insert_and_update(key, now, step, count)
-    }
-
-    #[inline(never)]
-    fn insert_and_update<T>(
-        &self,
-        key: Key,
-        now: Tick,
-        step: impl Fn(u64) -> (u64, T),
-        mut count: impl FnMut(Pressure),
-    ) -> T {
-        let mut rounds = 0;
+        step: &dyn Fn(u64) -> (u64, T),
+        pressure: &Pressure<&W>,
+    ) -> (T, bool) {
+        let (mut rounds, mut found) = (0, self.find(key));
         loop {
-            let found = self.find(key);
             let state = found.as_ref().map_or(EMPTY, Seen::state);
             let (new_state, outcome) = step(state);
-            if new_state == state {
-                return outcome;
+            if new_state == state || found.as_ref().is_some_and(|seen| seen.write(new_state)) {
+                return (outcome, true);
             }
-            if let Some(seen) = found {
-                if seen.write(new_state) {
-                    return outcome;
+            if found.is_none() {
+                rounds += 1;
+                if rounds > MAX_INSERT_ROUNDS || !self.insert(key, now, pressure) {
+                    pressure.untracked.add(1);
+                    return (outcome, false);
                 }
-                continue;
             }
-            rounds += 1;
-            if rounds > MAX_INSERT_ROUNDS || !self.insert(key, now, &mut count) {
-                count(Pressure::Untracked);
-                return outcome;
-            }
+            found = self.find(key);
         }
     }
 
-    #[inline(always)]
     fn find(&self, key: Key) -> Option<Seen<'a, W>> {
-        let is_published = |key_word: u64| key_word & !GENERATION == key.0;
-        // Which slot holds the key is a coin toss, so it is worked out without branching on each.
-        for line in self.lines(key) {
-            let mut matches =
-                line.iter().rev().fold(0u32, |bits, slot| bits << 1 | u32::from(is_published(slot[0].get())));
-            while let Some(slot) = line.get(matches.trailing_zeros() as usize) {
-                let seen = Seen::read(slot);
-                if is_published(seen.key_word) && !seen.is_retired() {
-                    return Some(seen);
-                }
-                matches &= matches - 1;
-            }
-        }
-        None
+        self.slots()
+            .filter(|slot| key.is_in(slot[0].get()))
+            .map(Seen::read)
+            .find(|seen| seen.is_bucket_of(key))
     }
 
     /// Makes one attempt to give the key a slot. False means that none can be had.
     #[inline(never)]
-    fn insert(&self, key: Key, now: Tick, count: &mut impl FnMut(Pressure)) -> bool {
-        let mut cheapest: Option<(Worth, Seen<'a, W>)> = None;
-        for seen in self.lines(key).into_iter().flatten().map(Seen::read) {
-            if seen.holds(key) {
-                if seen.is_pending() {
-                    self.publish(&seen);
+    fn insert(&self, key: Key, now: Tick, pressure: &Pressure<&W>) -> bool {
+        let (mut least, mut cheapest) = (Worth::EVERYTHING, None);
+        for line in self.lines() {
+            for seen in line.iter().map(Seen::read) {
+                if seen.holds(key) {
+                    if seen.is_pending() {
+                        self.publish(&seen);
+                    }
+                    return true;
                 }
-                return true;
-            }
-            let worth = seen.worth(now);
-            if worth < cheapest.as_ref().map_or(Worth::Everything, |(least, _)| *least) {
-                cheapest = Some((worth, seen));
+                if least > Worth::NOTHING && seen.worth(now) < least {
+                    (least, cheapest) = (seen.worth(now), Some(seen));
+                }
             }
         }
-        let Some((worth, Seen { slot, key_word, state_word })) = cheapest else { return false };
+        let Some(Seen { slot, key_word, state_word }) = cheapest else { return false };
 
         let generation = (key_word & GENERATION).wrapping_add(NEXT_GENERATION);
         if state_word & GENERATION != generation {
             if !slot[1].replace_if(state_word, generation | key.mix(EMPTY)) {
                 return true;
             }
-            if worth != Worth::Nothing {
-                count(Pressure::Evicted);
+            if least != Worth::NOTHING {
+                pressure.evictions.add(1);
             }
         }
         let claim = generation | PENDING | key.0;
@@ -243,7 +229,9 @@ impl<'a, W: Word> Set<'a, W> {
     }
 
     fn publish(&self, claim: &Seen<'a, W>) {
-        let others = self.slots().iter().filter(|&slot| !core::ptr::eq(slot, claim.slot));
+        let is_rival =
+            |slot: &&[W; 2]| !core::ptr::eq(*slot, claim.slot) && claim.key().is_in(slot[0].get() & !PENDING);
+        let others = self.slots().filter(is_rival);
         for rival in others.map(Seen::read).filter(|seen| seen.holds(claim.key())) {
             if !(rival.is_pending() && rival.withdraw()) {
                 claim.withdraw();
@@ -252,9 +240,16 @@ impl<'a, W: Word> Set<'a, W> {
         }
         claim.slot[0].replace_if(claim.key_word, claim.key_word & !PENDING);
     }
+}
 
-    /// The number of buckets that have not refilled.
-    pub(super) fn live(&self, now: Tick) -> usize {
-        self.slots().iter().filter(|slot| Seen::read(slot).worth(now) != Worth::Nothing).count()
-    }
+/// Which slot holds the key is a coin toss, so it is worked out without branching on each.
+#[inline(always)]
+fn slot_of<W: Word>(key: Key, line: &Line<W>) -> Option<&[W; 2]> {
+    let matches = line.iter().rev().fold(0u32, |bits, slot| bits << 1 | u32::from(key.is_in(slot[0].get())));
+    line.get(matches.trailing_zeros() as usize)
+}
+
+/// The number of buckets that have not refilled.
+pub(super) fn live<W: Word>(line: &Line<W>, now: Tick) -> usize {
+    line.iter().filter(|slot| Seen::read(slot).worth(now) != Worth::NOTHING).count()
 }

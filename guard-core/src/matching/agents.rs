@@ -16,10 +16,10 @@ pub struct AgentLists(Option<[u32; MAX_AGENT_LISTS / 32]>);
 
 impl AgentLists {
     /// Adds the lists that have a name within `agent`.
-    #[inline]
+    #[inline(always)]
     pub fn search(&mut self, policy: &Policy<'_>, agent: &[u8]) {
-        if policy.settings.long_agents.filter.len != 0 {
-            simd::dispatch(LongNames { lists: self, policy, agent });
+        if let Some(filter) = &policy.long_names {
+            simd::dispatch(LongNames { lists: self, policy, filter, agent });
         }
         if policy.settings.short_agents.filter.len != 0 {
             self.search_short(policy, agent);
@@ -41,7 +41,7 @@ impl AgentLists {
 
     fn search_short(&mut self, policy: &Policy<'_>, agent: &[u8]) {
         let tier = &policy.settings.short_agents;
-        let Some(filter) = filter(policy, tier) else { return };
+        let Some(filter) = policy.filter(tier) else { return };
         let mut window = 0u32;
         for (at, &byte) in agent.iter().enumerate().rev() {
             window = window << 8 | u32::from(byte);
@@ -79,6 +79,7 @@ impl AgentLists {
 struct LongNames<'a> {
     lists: &'a mut AgentLists,
     policy: &'a Policy<'a>,
+    filter: &'a Filter<'a>,
     agent: &'a [u8],
 }
 
@@ -87,18 +88,13 @@ impl Job for LongNames<'_> {
 
     #[inline(always)]
     fn run<S: Search>(self, search: S) -> Option<()> {
-        let Self { lists, policy, agent } = self;
+        let Self { lists, policy, filter, agent } = self;
         let tier = &policy.settings.long_agents;
-        let (filter, mut from) = (filter(policy, tier)?, 0);
+        let mut from = 0;
         loop {
-            let at = search.suspect(&filter, agent, from)?;
+            let at = search.suspect(filter, agent, from)?;
             lists.confirm(policy, tier, gram(*agent.get(at..)?.first_chunk()?), agent, at);
             from = at + 2;
         }
     }
-}
-
-#[inline(always)]
-fn filter<'a>(policy: &Policy<'a>, tier: &AgentTier) -> Option<Filter<'a>> {
-    Filter::new(policy.text(tier.filter), tier.multiplier.get(), tier.filter_shift)
 }

@@ -1,6 +1,5 @@
 //! Looks one part of a request up in the policy. Nothing here knows about rules.
 
-mod addresses;
 pub(crate) mod agents;
 mod glob;
 mod hosts;

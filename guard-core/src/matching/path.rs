@@ -27,8 +27,9 @@ impl core::error::Error for TooManyReadings {}
 
 /// Shows `visit` each reading of a request target's path, starting with the path as it was sent.
 pub fn path_readings(target: &[u8], visit: impl FnMut(&[u8])) -> Result<(), TooManyReadings> {
-    let (path, _) = target::split_query(target::split_authority(target).1);
-    with_readings(path, |readings| readings.map(|readings| readings.iter().for_each(visit)))
+    with_readings(target::path_of(target), |readings| {
+        readings.map(|readings| readings.iter().for_each(visit))
+    })
 }
 
 /// A path and its other readings.
@@ -41,8 +42,10 @@ pub(crate) struct Path<'a> {
 }
 
 impl<'a> Path<'a> {
+    pub(crate) const UNREAD: Self = Self::plain(b"");
+
     #[inline]
-    pub(crate) fn plain(sent: &'a [u8]) -> Self {
+    const fn plain(sent: &'a [u8]) -> Self {
         Self { sent, others: &[], ends: &[] }
     }
 
@@ -55,17 +58,36 @@ impl<'a> Path<'a> {
     }
 }
 
+/// Shows `then` the readings of a path, unless there are too many.
+#[inline]
+pub(crate) fn read<T>(sent: &[u8], then: impl FnOnce(Option<&Path<'_>>) -> T) -> T {
+    match is_plain(sent) {
+        true => then(Some(&Path::plain(sent))),
+        false => with_readings(sent, |path| then(path.as_ref().ok())),
+    }
+}
+
 /// Whether no step can change the path.
 #[inline]
-pub(crate) fn is_plain(path: &[u8]) -> bool {
-    !ascii::any_word(path, |word| {
-        let is = |byte| ascii::bytes_equal(word, byte);
-        is(b'%') | is(b'\\') | is(b';') | is(b'#') | (is(b'/') << 8 & (is(b'/') | is(b'.')))
-    })
+fn is_plain(path: &[u8]) -> bool {
+    // Written without branches, so that the compiler checks a whole block at once.
+    let is_odd = |byte: u8, next: u8| {
+        let is = |wanted| byte == wanted;
+        is(b'%') | is(b'\\') | is(b';') | is(b'#') | (is(b'/') & ((next == b'/') | (next == b'.')))
+    };
+    let any_odd =
+        |text: &[u8]| text.array_windows().fold(false, |any, &[byte, next]| any | is_odd(byte, next));
+    let any_odd_in =
+        |block: &[u8; 17]| (0..16).fold(0, |any, at| any | u8::from(is_odd(block[at], block[at + 1]))) != 0;
+    let has_odd = match path.last_chunk() {
+        Some(last) => any_odd_in(last) || path.array_windows().step_by(16).any(any_odd_in),
+        None => any_odd(path),
+    };
+    !has_odd && path.last().is_none_or(|&last| !is_odd(last, 0))
 }
 
 #[inline(never)] // keeps the buffer off the stack of plain paths
-pub(crate) fn with_readings<T>(sent: &[u8], then: impl FnOnce(Result<Path<'_>, TooManyReadings>) -> T) -> T {
+fn with_readings<T>(sent: &[u8], then: impl FnOnce(Result<Path<'_>, TooManyReadings>) -> T) -> T {
     let mut bytes = heapless::Vec::<u8, MAX_BYTES>::new();
     let mut ends = heapless::Vec::<u32, MAX_READINGS>::new();
     let expanded = expand(sent, &mut bytes, &mut ends);
@@ -188,4 +210,22 @@ fn resolve_dots(path: &mut [u8]) -> usize {
         at = end;
     }
     length
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_byte_that_needs_another_reading_is_seen_at_every_place() {
+        for (len, odd) in (2..60).flat_map(|len| ["%", "\\", ";", "#", "//", "/."].map(|odd| (len, odd))) {
+            let plain = b"/a.b".iter().copied().cycle().take(len).collect::<std::vec::Vec<_>>();
+            assert!(is_plain(&plain));
+            for at in 0..=len - odd.len() {
+                let mut path = plain.clone();
+                path[at..at + odd.len()].copy_from_slice(odd.as_bytes());
+                assert!(!is_plain(&path), "{}", path.escape_ascii());
+            }
+        }
+    }
 }

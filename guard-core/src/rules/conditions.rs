@@ -67,7 +67,7 @@ impl<R: Request> Facts<'_, '_, '_, R> {
         let is_method = |listed| ascii::equals(method(), listed);
         lacks(if self.websocket { NOT_WEBSOCKET } else { WEBSOCKET })
             && (lacks(AGENTS) || self.agent_lists.contains(clause.agent_list.get()))
-            && (lacks(ADDRESSES) || self.address_lists.contains(clause.address_list))
+            && (lacks(ADDRESSES) || policy.id_list(self.address_lists).contains(clause.address_list))
             && (lacks(HOSTS) || self.host_matches(clause, readings))
             && (lacks(METHODS) || policy.text_list(clause.methods).any(is_method))
             && (lacks(LOAD | LATENCY | IN_FLIGHT)

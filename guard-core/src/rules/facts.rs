@@ -2,16 +2,18 @@
 
 use core::cell::{Cell, OnceCell};
 
+use super::headers::UsualHeaders;
 use crate::base::address::Address;
 use crate::base::context::Context;
 use crate::base::{ascii, simd};
 use crate::challenge::{Binding, Examiner, Offer, Secrets, Standing, Visit};
-use crate::client::{Client, Forwarding};
+use crate::client::Client;
 use crate::http::request::{self, Request};
 use crate::http::target;
 use crate::image::limit::{Limit, per};
-use crate::image::policy::{IdList, Policy};
-use crate::image::records::{Host, setting};
+use crate::image::path_mask;
+use crate::image::policy::Policy;
+use crate::image::records::{Action, Host, Rule, U32, condition, rule, setting};
 use crate::limits::charge::{Charge, Subject};
 use crate::matching::agents::AgentLists;
 use crate::matching::path::Path;
@@ -22,13 +24,20 @@ const MAX_HOSTS: usize = 4;
 pub(crate) struct Facts<'a, 'p, 'r, R> {
     pub(super) policy: &'p Policy<'p>,
     pub(super) request: &'r R,
-    pub(super) context: &'a Context,
+    pub(crate) context: &'a Context,
     secrets: &'p Secrets,
-    pub(super) path: Path<'a>,
+    pub(super) path: &'a Path<'a>,
+    /// The union of [`path_mask`] over its readings.
+    pub(super) path_mask: u32,
     pub(super) agent_lists: &'a AgentLists,
-    pub(super) address_lists: IdList<'p>,
+    /// A list in `Ids`.
+    pub(super) address_lists: U32,
     pub(super) websocket: bool,
+    /// Conditions that this request cannot meet.
+    pub(super) unmet: u16,
     pub(crate) client: Client,
+    /// What stands for the client in a limit: its address, or its IPv6 network.
+    pub(crate) counted_as: Address,
     /// The target's host if it has one, or else the first `Host`.
     pub(crate) host: &'r [u8],
     pub(crate) host_entry: Option<(&'p Host, bool)>,
@@ -41,56 +50,60 @@ pub(crate) struct Facts<'a, 'p, 'r, R> {
 }
 
 impl<'a, 'p, 'r, R: Request> Facts<'a, 'p, 'r, R> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn gather(
         policy: &'p Policy<'p>,
         secrets: &'p Secrets,
         request: &'r R,
         context: &'a Context,
-        path: Path<'a>,
+        path: &'a Path<'a>,
         agent_lists: &'a mut AgentLists,
-        expect: impl FnOnce(&Charge<'_, '_>),
+        expect: impl FnOnce(&Limit, Address),
     ) -> Self {
-        let mut host = target_host(request);
-        let (mut hosts_differ, mut websocket) = (false, request.is_extended_connect());
-        let (mut user_agent, mut forwarding) = (None, None);
-        for (name, value) in request.tagged_headers(policy.header_bits) {
-            if ascii::equals(name, b"host") {
-                let named = target::host_of(value);
-                hosts_differ |= host.is_some_and(|first| !first.eq_ignore_ascii_case(named));
-                host.get_or_insert(named);
-            } else if ascii::equals(name, b"user-agent") {
-                match user_agent {
-                    None => user_agent = Some(value),
-                    Some(_) => agent_lists.search(policy, value),
-                }
-            } else if ascii::equals(name, b"upgrade") {
-                // RFC 9110 §7.8: a protocol may carry a version after a slash.
-                let mut protocols =
-                    ascii::items(value, b',').map(|protocol| ascii::split_once(protocol, b'/').0);
-                websocket |= protocols.any(|protocol| ascii::equals(protocol, b"websocket"));
-            } else {
-                Forwarding::note(&mut forwarding, policy, name, value);
-            }
-        }
-        let client = policy.resolve_client(request, context.peer, forwarding);
+        let headers = UsualHeaders::read(policy, request);
+        let client = policy.resolve_client(request, context.peer, headers.forwarding);
+        let counted_as = client.address.network(32, policy.settings.ipv6_prefix);
         // The bucket is seldom in the cache, so it is fetched while the address and agent are looked up.
         if let Some(limit) = policy.usual_limit.filter(|_| simd::HAS_PREFETCH) {
-            expect(&Charge::new(limit, network(client, 32, policy.settings.ipv6_prefix)));
+            expect(limit, counted_as);
         }
-        let (host, user_agent) = (host.unwrap_or_default(), user_agent.unwrap_or_default());
         let address_lists = policy.address_lists(client.address);
+
+        let (user_agent, more_agents) = headers.user_agent.unwrap_or_default();
         agent_lists.search(policy, user_agent);
+        if more_agents {
+            search_further_agents(policy, request, agent_lists);
+        }
+
+        let (host_line, more_hosts) = headers.host.unwrap_or_default();
+        let (host, hosts_differ) = match target_host(request) {
+            None if !more_hosts => (target::host_of(host_line), false),
+            of_target => several_hosts(request, of_target.unwrap_or(target::host_of(host_line))),
+        };
+
+        let websocket =
+            request.is_extended_connect() || (headers.upgrade.is_some() && asks_for_websocket(request));
+        let unless = |met: bool, condition: u16| if met { 0 } else { condition };
+        let unmet = unless(!agent_lists.is_empty(), condition::AGENTS)
+            | unless(address_lists != 0, condition::ADDRESSES)
+            | unless(websocket, condition::WEBSOCKET);
+        let path_mask = match policy.has(setting::READS_PATHS) {
+            true => path.iter().fold(0, |mask, reading| mask | path_mask(reading)),
+            false => u32::MAX,
+        };
         Self {
             policy,
             request,
             context,
             secrets,
             path,
+            path_mask,
             agent_lists,
             address_lists,
             websocket,
+            unmet,
             client,
+            counted_as,
             host,
             host_entry: policy.find_host(host),
             hosts_differ: hosts_differ || (!policy.hosts.is_empty() && target::may_be_misread(host)),
@@ -118,12 +131,20 @@ impl<'a, 'p, 'r, R: Request> Facts<'a, 'p, 'r, R> {
         self.host_entries.get_or_init(look_up).as_deref()
     }
 
-    #[inline]
-    pub(crate) fn subject(&self, limit: &Limit) -> Subject<'r> {
-        let client = || network(self.client, 32, self.policy.settings.ipv6_prefix);
+    pub(crate) fn charge(&self, rule: &Rule, limit: &'p Limit) -> Charge<'p, 'r> {
+        Charge {
+            limit,
+            subject: self.subject(limit),
+            decisive: !rule.has(rule::OBSERVE) && rule.action() != Action::Challenge,
+            local: rule.action() == Action::Tarpit,
+        }
+    }
+
+    fn subject(&self, limit: &Limit) -> Subject<'r> {
+        let client = || Subject::Address(self.counted_as.ip());
         match limit.per {
             per::CLIENT => client(),
-            per::NETWORK => network(self.client, 24, 48),
+            per::NETWORK => Subject::Address(self.client.address.network(24, 48).ip()),
             per::ALL => Subject::All,
             _ => request::values(self.request, self.policy.text(limit.header))
                 .find(|value| !value.is_empty())
@@ -142,7 +163,11 @@ impl<'a, 'p, 'r, R: Request> Facts<'a, 'p, 'r, R> {
             // An earlier search settles it if it found enough, or if it read every cookie.
             Some((known, wanted)) if known.pass_bits >= Some(bits) || known.pass_bits < Some(wanted) => known,
             _ => {
-                let standing = self.examiner().standing(request::values(self.request, b"cookie"), bits);
+                let standing = match self.request.header(b"cookie") {
+                    None => Standing::default(),
+                    Some((line, false)) => self.examiner().standing(&mut core::iter::once(line), bits),
+                    Some(_) => self.examiner().standing(&mut request::values(self.request, b"cookie"), bits),
+                };
                 self.standing.set(Some((standing, bits)));
                 standing
             }
@@ -181,12 +206,25 @@ impl<'a, 'p, 'r, R: Request> Facts<'a, 'p, 'r, R> {
     }
 }
 
-#[inline]
-fn network(client: Client, v4_prefix: u8, v6_prefix: u8) -> Subject<'static> {
-    Subject::Address(client.address.network(v4_prefix, v6_prefix).ip())
+#[cold]
+fn search_further_agents(policy: &Policy<'_>, request: &impl Request, lists: &mut AgentLists) {
+    request::values(request, b"user-agent").skip(1).for_each(|line| lists.search(policy, line));
 }
 
-#[inline]
+/// The host that comes `first`, and whether a `Host` line names another.
+#[inline(never)]
+fn several_hosts<'r>(request: &impl Request, first: &'r [u8]) -> (&'r [u8], bool) {
+    (first, request::values(request, b"host").any(|line| !target::host_of(line).eq_ignore_ascii_case(first)))
+}
+
+#[inline(never)]
+fn asks_for_websocket(request: &impl Request) -> bool {
+    let mut protocols = request::values(request, b"upgrade").flat_map(|line| ascii::items(line, b','));
+    // RFC 9110 §7.8: a protocol may carry a version after a slash.
+    protocols.any(|protocol| ascii::equals(ascii::split_once(protocol, b'/').0, b"websocket"))
+}
+
+#[inline(always)]
 fn target_host(request: &impl Request) -> Option<&[u8]> {
     let authority = request.authority().or_else(|| target::split_authority(request.target()).0)?;
     Some(target::host_of(target::without_user(authority)))

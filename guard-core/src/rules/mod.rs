@@ -1,6 +1,8 @@
 //! Which rules a request matches.
 
-mod candidates;
+pub(crate) mod candidates;
 mod conditions;
 pub(crate) mod facts;
+mod headers;
+pub(crate) mod store;
 mod unseen;

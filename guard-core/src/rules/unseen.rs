@@ -9,7 +9,7 @@ impl Policy<'_> {
     /// Whether connections from `peer` may be discarded unread: a `drop` rule names the address
     /// and nothing else, no earlier `allow` rule could match, and it is no trusted proxy.
     pub fn drops_address(&self, peer: IpAddr) -> bool {
-        let lists = self.address_lists(peer.into());
+        let lists = self.id_list(self.address_lists(peer.into()));
         if lists.0.is_empty() || lists.contains(self.settings.trusted) || self.has(setting::OBSERVE) {
             return false;
         }

@@ -18,6 +18,13 @@ pub(crate) struct Decision<'p> {
     pub(crate) detail: Detail,
 }
 
+impl<'p> Decision<'p> {
+    #[inline]
+    pub(crate) fn plain(rule: &'p Rule) -> Self {
+        Self { rule, detail: Detail::None }
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Detail {
     None,

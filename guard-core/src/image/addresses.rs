@@ -1,17 +1,22 @@
 //! Finds every address list that holds an address, in one search over merged intervals.
 
+use super::policy::Policy;
+use super::records::U32;
 use crate::base::address::Address;
-use crate::image::policy::{IdList, Policy};
-use crate::image::records::U32;
 
-impl<'a> Policy<'a> {
+impl Policy<'_> {
+    pub(crate) fn is_trusted(&self, address: Address) -> bool {
+        self.id_list(self.address_lists(address)).contains(self.settings.trusted)
+    }
+
+    /// A list in `Ids`, which is 0 for none.
     #[inline]
-    pub(crate) fn address_lists(&self, address: Address) -> IdList<'a> {
+    pub(crate) fn address_lists(&self, address: Address) -> U32 {
         let lists = match address.v4() {
             Some(bits) => self.v4_lists(bits),
             None => self.v6_lists(address.0),
         };
-        lists.map(|at| self.id_list(at)).unwrap_or_default()
+        lists.unwrap_or_default()
     }
 
     #[inline]
