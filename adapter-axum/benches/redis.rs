@@ -106,7 +106,7 @@ async fn keep_judging(guard: Guard, first: u32, start: Instant, passes: bool) ->
 
 async fn judge(guard: &Guard, client: u32) -> bool {
     let peer = IpAddr::from(Ipv4Addr::from(11 << 24 | (client % CLIENTS * 16)));
-    matches!(guard.judge(&Request::new(()).into_parts().0, peer.into()).await, Outcome::Pass(..))
+    matches!(guard.judge(&Request::new(()).into_parts().0, peer.into()).await, Outcome::Pass { .. })
 }
 
 fn info(server: &Redis, field: &str) -> String {

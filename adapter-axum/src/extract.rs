@@ -38,17 +38,21 @@ impl ClientIp {
         CLIENT.get().map(Self)
     }
 
+    /// Makes this the current client while the result lives.
     #[inline]
-    pub(crate) fn scope<T>(self, work: impl FnOnce() -> T) -> T {
-        struct Restore(Option<IpAddr>);
-        impl Drop for Restore {
-            #[inline]
-            fn drop(&mut self) {
-                CLIENT.set(self.0);
-            }
-        }
-        let _outer = Restore(CLIENT.replace(Some(self.0)));
-        work()
+    pub(crate) fn enter(self) -> Scope {
+        Scope { outer: CLIENT.replace(Some(self.0)) }
+    }
+}
+
+pub(crate) struct Scope {
+    outer: Option<IpAddr>,
+}
+
+impl Drop for Scope {
+    #[inline]
+    fn drop(&mut self) {
+        CLIENT.set(self.outer);
     }
 }
 

@@ -1,7 +1,9 @@
 //! `http`'s request head, as the engine reads it.
 
 use http::request::Parts;
-use http::{Method, Uri};
+use http::{HeaderName, Method, Uri, header};
+
+static X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
 #[derive(Clone, Copy)]
 pub(crate) struct Head<'a> {
@@ -11,6 +13,8 @@ pub(crate) struct Head<'a> {
 }
 
 impl guard_core::Request for Head<'_> {
+    const HAS_INDEX: bool = true;
+
     #[inline]
     fn method(&self) -> &[u8] {
         self.parts.method.as_str().as_bytes()
@@ -24,6 +28,22 @@ impl guard_core::Request for Head<'_> {
     #[inline]
     fn headers(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
         self.parts.headers.iter().map(|(name, value)| (name.as_str().as_bytes(), value.as_bytes()))
+    }
+
+    #[inline(always)] // the name is nearly always a constant
+    fn header(&self, lower_name: &[u8]) -> Option<(&[u8], bool)> {
+        let headers = &self.parts.headers;
+        // A `HeaderName` is found without being parsed first.
+        let mut lines = match lower_name {
+            b"host" => headers.get_all(&header::HOST),
+            b"user-agent" => headers.get_all(&header::USER_AGENT),
+            b"upgrade" => headers.get_all(&header::UPGRADE),
+            b"cookie" => headers.get_all(&header::COOKIE),
+            b"x-forwarded-for" => headers.get_all(&X_FORWARDED_FOR),
+            _ => headers.get_all(str::from_utf8(lower_name).ok()?),
+        }
+        .iter();
+        Some((lines.next()?.as_bytes(), lines.next().is_some()))
     }
 
     #[inline]

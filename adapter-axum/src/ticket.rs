@@ -43,7 +43,7 @@ struct Open {
 
 impl Ticket {
     /// `needs` is given for a request that goes on to the origin.
-    #[inline]
+    #[inline(always)] // or empty holds are copied
     pub(crate) fn new(guard: &Guard, holds: guard_core::Ticket, needs: Option<Needs>, now: Tick) -> Self {
         let (latency, in_flight) = needs.map_or((false, false), |needs| (needs.latency, needs.in_flight));
         if holds.is_empty() && !latency && !in_flight {

@@ -16,9 +16,16 @@ use crate::ticket::Ticket;
 
 /// What a server does with a request.
 #[derive(Debug)]
+#[non_exhaustive]
 pub enum Outcome {
     /// Serve it, and keep the ticket until the response or WebSocket ends.
-    Pass(Client, Ticket),
+    #[non_exhaustive]
+    Pass {
+        /// Who asked.
+        client: Client,
+        /// The request's place in the limits.
+        ticket: Ticket,
+    },
     /// Send this in its place. Its extensions hold a [`Decided`](crate::Decided).
     Reply(Box<Response<ReplyBody>>),
     /// Close the connection without a response.
@@ -111,7 +118,7 @@ impl Guard {
             (self.0.hook)(verdict, request);
         }
         if verdict.passes() {
-            return Outcome::Pass(verdict.client(), ticket);
+            return Outcome::Pass { client: verdict.client(), ticket };
         }
         #[cfg(feature = "admin")]
         self.0.offenders.get().into_iter().for_each(|offenders| offenders.record(verdict, request));

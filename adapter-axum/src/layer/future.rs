@@ -67,22 +67,24 @@ impl<S: Service<Request<B>>, B: 'static> ResponseFuture<S, B> {
         ready!(waiting.as_mut().expect(HELD).pending.poll(cx));
         let Waiting { pending, mut service, parts, body } = *waiting.take().expect(HELD);
         let outcome = pending.finish(head_of(&parts));
-        Poll::Ready(Self::new(outcome, &mut service, Request::from_parts(parts, body)))
+        Poll::Ready(Self::new(outcome, &mut service, parts, body))
     }
 
-    #[inline]
-    pub(super) fn new(outcome: Outcome, service: &mut S, mut request: Request<B>) -> Self {
+    #[inline(always)] // or the request and the future are copied once more
+    pub(super) fn new(outcome: Outcome, service: &mut S, mut parts: Parts, mut body: B) -> Self {
         let state = match outcome {
-            Outcome::Pass(client, ticket) => {
+            Outcome::Pass { client, ticket } => {
                 if !ticket.is_empty() {
-                    request.extensions_mut().insert(ticket.clone());
+                    parts.extensions.insert(ticket.clone());
                 }
                 if ticket.is_timed() {
-                    Upload::wrap(request.body_mut(), &ticket);
+                    Upload::wrap(&mut body, &ticket);
                 }
                 let ticket = Unanswered(ticket);
-                let (client, is_connect) = (ClientIp(client.ip()), request.method() == Method::CONNECT);
-                State::Passed { inner: client.scope(|| service.call(request)), client, ticket, is_connect }
+                let (client, is_connect) = (ClientIp(client.ip()), parts.method == Method::CONNECT);
+                let _scope = client.enter();
+                let inner = service.call(Request::from_parts(parts, body));
+                return Self { state: State::Passed { inner, client, ticket, is_connect } };
             }
             Outcome::Reply(response) => State::Answered { response: Some(response) },
             Outcome::Drop => State::Answered { response: None },
@@ -107,7 +109,8 @@ where
                 return self.poll(cx);
             }
             Projected::Passed { inner, client, ticket: Unanswered(ticket), is_connect } => {
-                let response = ready!(client.scope(|| inner.poll(cx)))?;
+                let _scope = client.enter();
+                let response = ready!(inner.poll(cx))?;
                 if ticket.is_empty() {
                     response.map(Body::new)
                 } else {

@@ -101,9 +101,7 @@ where
         let (parts, body) = request.into_parts();
         let peer = self.peer.unwrap_or_else(|| peer_in(&parts.extensions));
         match self.guard.begin(head_of(&parts), peer) {
-            Judged::Now(outcome) => {
-                ResponseFuture::new(outcome, &mut self.inner, Request::from_parts(parts, body))
-            }
+            Judged::Now(outcome) => ResponseFuture::new(outcome, &mut self.inner, parts, body),
             Judged::Later(pending) => {
                 // The service that was polled ready goes with the request, and its clone stays.
                 let clone = self.inner.clone();

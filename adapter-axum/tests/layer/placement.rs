@@ -104,7 +104,9 @@ async fn judge_serves_a_server_without_the_layer() {
         guard(r#"rule = [{ paths = ["/drop"], action = "drop" }, { paths = ["/no"], action = "block" }]"#);
     let peer = Peer::from(SocketAddr::from(([203, 0, 113, 9], 1)));
     let judge = async |target| guard.judge(&request(target).into_parts().0, peer).await;
-    assert!(matches!(judge("/").await, Outcome::Pass(client, _) if client.ip().to_string() == "203.0.113.9"));
+    assert!(
+        matches!(judge("/").await, Outcome::Pass { client, .. } if client.ip().to_string() == "203.0.113.9")
+    );
     assert!(matches!(judge("/no").await, Outcome::Reply(reply) if reply.status() == 403));
     assert!(matches!(judge("/drop").await, Outcome::Drop));
 }

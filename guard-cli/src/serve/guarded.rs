@@ -51,12 +51,12 @@ pub(super) async fn handle(
         plain(status, text)
     } else {
         match shared.guard.judge(&head, peer).await {
-            Outcome::Pass(resolved, ticket) => {
+            Outcome::Pass { client: resolved, ticket, .. } => {
                 let sender = Sender::new(resolved, shared.guard.policy().policy().client_headers());
                 proxy::forward(&client, &mut head, body, &sender, ticket).await
             }
             Outcome::Reply(reply) => reply.map(Content::Reply),
-            Outcome::Drop => return Err(io::ErrorKind::ConnectionAborted.into()),
+            _ => return Err(io::ErrorKind::ConnectionAborted.into()),
         }
     };
     Ok(response.map(|content| ResponseBody::new(if is_head_only { Content::EMPTY } else { content }, busy)))
@@ -74,11 +74,13 @@ async fn answer_proxy(
         Call::Answered(response) => return *response,
     };
     match guard.judge(head, peer).await {
-        Outcome::Pass(..) if is_direct => plain(StatusCode::NOT_FOUND, "The policy serves no such file.\n"),
-        Outcome::Pass(..) => plain(StatusCode::OK, ""),
+        Outcome::Pass { .. } if is_direct => {
+            plain(StatusCode::NOT_FOUND, "The policy serves no such file.\n")
+        }
+        Outcome::Pass { .. } => plain(StatusCode::OK, ""),
         Outcome::Reply(reply) if is_direct => reply.map(Content::Reply),
         Outcome::Reply(reply) => forward_auth.refuse(*reply),
-        Outcome::Drop => ForwardAuth::drop_client(),
+        _ => ForwardAuth::drop_client(),
     }
 }
 

@@ -44,7 +44,7 @@ fn judge(guard: &Guard, client: &str, request: http::request::Builder) -> Outcom
 /// The ticket of a request that passes, or the rule that refuses it.
 fn get(guard: &Guard, client: &str, path: &str) -> Result<Ticket, String> {
     match judge(guard, client, Request::get(path)) {
-        Outcome::Pass(_, ticket) => Ok(ticket),
+        Outcome::Pass { ticket, .. } => Ok(ticket),
         Outcome::Reply(reply) => Err(reply.headers()["guard-rule"].to_str().unwrap().to_owned()),
         Outcome::Drop => Err("dropped".to_owned()),
     }

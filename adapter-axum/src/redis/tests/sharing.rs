@@ -111,7 +111,7 @@ fn a_header_is_hashed_before_it_names_a_key() {
     let redis = Redis::start();
     let [one, other] = pair(&redis, &limit("api", "requests = \"1/1h\"; per = \"header:x-api-key\""));
     let passes = |guard, client, key| {
-        matches!(judge(guard, client, Request::get("/").header("x-api-key", key)), Outcome::Pass(..))
+        matches!(judge(guard, client, Request::get("/").header("x-api-key", key)), Outcome::Pass { .. })
     };
     assert!(passes(&one, CLIENT, "{sesame}") && passes(&one, CLIENT, "{sesame}2"));
     assert!(!passes(&other, "198.51.100.1", "{sesame}"));
