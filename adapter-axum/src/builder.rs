@@ -16,7 +16,17 @@ pub enum Error {
     /// The policy, one of its files, or its secret cannot be used.
     Policy(policy::Error),
     /// The machine lacks something: memory, entropy, a thread or a feed. Or an option cannot work.
-    Setup(String),
+    #[non_exhaustive]
+    Setup {
+        /// What went wrong, and what to do about it.
+        message: String,
+    },
+}
+
+impl Error {
+    pub(crate) fn setup(message: String) -> Self {
+        Self::Setup { message }
+    }
 }
 
 impl From<policy::Error> for Error {
@@ -29,7 +39,7 @@ impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Policy(error) => fmt::Display::fmt(error, f),
-            Self::Setup(cause) => f.write_str(cause),
+            Self::Setup { message } => f.write_str(message),
         }
     }
 }

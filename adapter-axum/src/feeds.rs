@@ -28,7 +28,7 @@ impl Feeds {
             let name = &source.name;
             tracing::info!("fetching @{name}");
             ranges::update(source, dir, &self.options, |_| {}).map_err(|error| {
-                Error::Setup(format!(
+                Error::setup(format!(
                     "{error}; it was never obtained, so run `guard ranges update` where the feed can be reached, \
                      or give [ranges.{name}] a `file`"
                 ))
@@ -69,7 +69,7 @@ fn on_event(guard: &Guard, event: &RefreshEvent) {
                 let _logged = guard.swap(|| Ok(checked.compile()?));
             }
         }
-        RefreshEvent::Failed { error, retry_in } => {
+        RefreshEvent::Failed { error, retry_in, .. } => {
             tracing::warn!(
                 "{error}; the last good copy stays, and the next attempt is in {} s",
                 retry_in.as_secs()

@@ -52,10 +52,10 @@ pub use guard_core::counters;
 pub use guard_core::{Action, Client, ClientSource, Peer, TableStats, Verdict};
 /// Policies from files, variables and code.
 pub use guard_policy as policy;
-pub use layer::{Guarded, Protected, ResponseFuture};
+pub use layer::{Guarded, MakeGuarded, ResponseFuture};
 #[cfg(feature = "redis")]
 pub use redis::{RedisOptions, RedisStatus};
-pub use reply::{Decided, ReplyBody};
+pub use reply::{Decision, ReplyBody};
 pub use ticket::Ticket;
 
 /// Compiles the examples in the repository's manual.

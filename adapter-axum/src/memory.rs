@@ -28,10 +28,10 @@ self_cell::self_cell!(
 impl Memory {
     pub(crate) fn for_policy(policy: &Policy<'_>) -> Result<Self, Error> {
         let seed =
-            getrandom::u64().map_err(|error| Error::Setup(format!("no entropy for the table: {error}")))?;
+            getrandom::u64().map_err(|error| Error::setup(format!("no entropy for the table: {error}")))?;
         let (table_len, capacity) = (table_words(policy.table_capacity()), Capacity::for_policy(policy));
         let no_room =
-            || Error::Setup(format!("no memory for a table of {} entries", policy.table_capacity()));
+            || Error::setup(format!("no memory for a table of {} entries", policy.table_capacity()));
         let memory = map(size_of::<AtomicU64>() * (table_len + capacity.words())).map_err(|_| no_room())?;
         Self::try_new(MutBorrow::new(memory), |memory| {
             let words = <[AtomicU64]>::mut_from_bytes(memory.borrow_mut()).map_err(|_| no_room())?;

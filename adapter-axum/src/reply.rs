@@ -20,7 +20,7 @@ const CHUNK: usize = 16 * 1024;
 /// In the extensions of every response that the guard makes: why it did.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Decided {
+pub struct Decision {
     /// The name of the rule or limit.
     pub rule: String,
     /// What it did.
@@ -62,7 +62,7 @@ pub(crate) fn response(
     let headers =
         reply.headers().map(|(name, value)| (HeaderName::from_bytes(name), HeaderValue::from_bytes(value)));
     response.headers_mut().extend(headers.filter_map(|(name, value)| name.ok().zip(value.ok())));
-    response.extensions_mut().insert(Decided { rule: verdict.rule()?.into(), action: verdict.action() });
+    response.extensions_mut().insert(Decision { rule: verdict.rule()?.into(), action: verdict.action() });
     Some(response)
 }
 

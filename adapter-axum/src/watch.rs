@@ -61,7 +61,7 @@ pub(crate) fn spawn(guard: &Guard) -> Result<(), Error> {
     };
     match std::thread::Builder::new().name("guard-watch".into()).spawn(watch) {
         Ok(_) => Ok(()),
-        Err(error) => Err(Error::Setup(format!("cannot start the thread that watches the policy: {error}"))),
+        Err(error) => Err(Error::setup(format!("cannot start the thread that watches the policy: {error}"))),
     }
 }
 

@@ -11,12 +11,12 @@ const MAX_CHUNK_OVERHEAD: u16 = 4096;
 /// rest could be a request that nobody judged.
 ///
 /// ```
-/// let mut body = adapter_embassy::Body::chunked();
+/// let mut body = adapter_embassy::BodyTracker::chunked();
 /// assert_eq!(body.advance(b"2\r\nhi\r\n0\r\n\r\nGET /next"), Ok(12));
 /// assert!(body.is_complete());
 /// ```
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Body {
+pub struct BodyTracker {
     /// Data bytes still to come, or the part of a chunk size read so far.
     remaining: u64,
     overhead: u16,
@@ -50,7 +50,7 @@ enum State {
     Complete,
 }
 
-impl Body {
+impl BodyTracker {
     /// A body of exactly `length` bytes. A message without a body has length 0.
     pub const fn with_length(length: u64) -> Self {
         let state = if length == 0 { State::Complete } else { State::Counted };
@@ -168,7 +168,7 @@ mod tests {
     use super::*;
 
     /// The bytes accepted, and whether the body then was complete.
-    fn run(mut body: Body, input: &[u8], step: usize) -> (usize, Result<bool, MalformedBody>) {
+    fn run(mut body: BodyTracker, input: &[u8], step: usize) -> (usize, Result<bool, MalformedBody>) {
         let mut at = 0;
         while at < input.len() && !body.is_complete() {
             match body.advance(&input[at..input.len().min(at + step)]) {
@@ -182,9 +182,9 @@ mod tests {
     #[test]
     fn a_length_ends_the_body_exactly() {
         for step in 1..8 {
-            assert_eq!(run(Body::with_length(0), b"GET /", step), (0, Ok(true)));
-            assert_eq!(run(Body::with_length(5), b"helloGET /", step), (5, Ok(true)));
-            assert_eq!(run(Body::with_length(u64::MAX), b"hello", step), (5, Ok(false)));
+            assert_eq!(run(BodyTracker::with_length(0), b"GET /", step), (0, Ok(true)));
+            assert_eq!(run(BodyTracker::with_length(5), b"helloGET /", step), (5, Ok(true)));
+            assert_eq!(run(BodyTracker::with_length(u64::MAX), b"hello", step), (5, Ok(false)));
         }
     }
 
@@ -198,7 +198,11 @@ mod tests {
         ] {
             let input = format!("{body}GET /next HTTP/1.1\r\n\r\n");
             for step in 1..input.len() {
-                assert_eq!(run(Body::chunked(), input.as_bytes(), step), (body.len(), Ok(true)), "{body:?}");
+                assert_eq!(
+                    run(BodyTracker::chunked(), input.as_bytes(), step),
+                    (body.len(), Ok(true)),
+                    "{body:?}"
+                );
             }
         }
     }
@@ -226,7 +230,7 @@ mod tests {
         ] {
             let input = format!("{good}{bad}");
             for step in 1..=input.len() {
-                let outcome = run(Body::chunked(), input.as_bytes(), step);
+                let outcome = run(BodyTracker::chunked(), input.as_bytes(), step);
                 assert_eq!(outcome, (good.len(), Err(MalformedBody)), "{input:?}");
             }
         }
@@ -235,8 +239,8 @@ mod tests {
     #[test]
     fn framing_is_bounded_in_one_place_but_not_in_total() {
         let endless = format!("1;{}", "a".repeat(5000));
-        assert_eq!(run(Body::chunked(), endless.as_bytes(), 100), (4096, Err(MalformedBody)));
+        assert_eq!(run(BodyTracker::chunked(), endless.as_bytes(), 100), (4096, Err(MalformedBody)));
         let many = format!("{}0\r\n\r\n", "1\r\nx\r\n".repeat(5000));
-        assert_eq!(run(Body::chunked(), many.as_bytes(), 100), (many.len(), Ok(true)));
+        assert_eq!(run(BodyTracker::chunked(), many.as_bytes(), 100), (many.len(), Ok(true)));
     }
 }

@@ -9,7 +9,7 @@ use embedded_io_async::{ErrorKind, ErrorType, Read, Write};
 use guard_core::{Action, Head, ScanError};
 
 use crate::answer::{Answer, Fault};
-use crate::body::Body;
+use crate::body::BodyTracker;
 use crate::guard::{Guard, HeadWatch, Outcome};
 use crate::permit::Permit;
 use crate::response::Response;
@@ -46,7 +46,7 @@ struct Input<'b, S> {
     buffer: &'b mut [u8],
     unread: Range<usize>,
     head_left: usize,
-    body: Body,
+    body: BodyTracker,
 }
 
 /// Why a connection yields no more. Close it.
@@ -70,7 +70,7 @@ pub enum GateError<E> {
 impl<'a, 'b, S: Read + Write> Gate<'a, 'b, S> {
     /// A gate on `stream`, whose other end is `peer`. A head larger than `buffer` gets 431.
     pub fn new(guard: &'a Guard<'a>, stream: S, peer: IpAddr, buffer: &'b mut [u8]) -> Self {
-        let input = Input { stream, buffer, unread: 0..0, head_left: 0, body: Body::with_length(0) };
+        let input = Input { stream, buffer, unread: 0..0, head_left: 0, body: BodyTracker::with_length(0) };
         Self { guard, peer, timeout: Duration::from_secs(10), input, is_finished: false }
     }
 
@@ -181,7 +181,7 @@ impl<S> Admitted<'_, '_, '_, S> {
             written = rest;
             if response.read_head(*byte, &mut |_| {}).is_err() || response.body().is_some() {
                 if response.is_tunnel() {
-                    self.input.body = Body::unbounded();
+                    self.input.body = BodyTracker::unbounded();
                     self.permit.upgraded();
                 }
                 self.response = None;

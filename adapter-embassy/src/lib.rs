@@ -8,14 +8,14 @@
 //! - [`SynFilter`] wraps the driver, and discards connection attempts before they cost a socket.
 //!
 //! ```no_run
-//! use adapter_embassy::{Buffers, Config, Gateway, Guard, SetupError, table_words};
+//! use adapter_embassy::{Buffers, GatewayConfig, Gateway, Guard, SetupError, table_words};
 //! use embassy_net::{Ipv4Address, Stack};
 //!
 //! async fn serve(stack: Stack<'_>, image: &[u8], entropy: &[u8; 32]) -> Result<(), SetupError> {
 //!     let mut table = [0; table_words(256)];
 //!     let guard = Guard::new(image, &mut table, entropy)?;
 //!     let mut buffers: Buffers<7> = Buffers::new();
-//!     let config = Config::new(80, (Ipv4Address::new(192, 168, 1, 10), 8080));
+//!     let config = GatewayConfig::new(80, (Ipv4Address::new(192, 168, 1, 10), 8080));
 //!     Gateway::new(&guard, config, stack)?.run(&mut buffers).await
 //! }
 //! ```
@@ -38,11 +38,13 @@ mod response;
 mod syn_filter;
 mod window;
 
-pub use body::{Body, MalformedBody};
+pub use body::{BodyTracker, MalformedBody};
 pub use gate::{Admitted, Gate, GateError};
-pub use gateway::{Buffers, Config, Gateway};
+pub use gateway::{Buffers, Gateway, GatewayConfig};
 pub use guard::{Event, Guard, SetupError};
 pub use guard_core::{Action, ImageError, ScanError, Secrets, TableStats, table_words};
 pub use permit::Permit;
 pub use poll_gate::PollGate;
+/// The release that [`PollGate`] works with.
+pub use smoltcp;
 pub use syn_filter::{FilteredRxToken, SynFilter};

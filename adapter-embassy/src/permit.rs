@@ -6,7 +6,7 @@ use core::{fmt, mem};
 use embassy_time::Instant;
 use guard_core::{Client, Framing, Head, Request, Ticket, Version};
 
-use crate::body::Body;
+use crate::body::BodyTracker;
 use crate::guard::Guard;
 use crate::response::Asked;
 
@@ -60,11 +60,11 @@ impl<'a> Permit<'a> {
     }
 
     /// A tracker for the body that follows the head. What comes after it has not been judged.
-    pub fn body(&self) -> Body {
+    pub fn body(&self) -> BodyTracker {
         match self.framing {
-            Framing::None => Body::with_length(0),
-            Framing::Length(length) => Body::with_length(length),
-            Framing::Chunked => Body::chunked(),
+            Framing::None => BodyTracker::with_length(0),
+            Framing::Length(length) => BodyTracker::with_length(length),
+            Framing::Chunked => BodyTracker::chunked(),
         }
     }
 

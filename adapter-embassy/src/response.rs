@@ -4,7 +4,7 @@
 
 use heapless::Vec;
 
-use crate::body::Body;
+use crate::body::BodyTracker;
 
 const STATUS_PREFIX: usize = "HTTP/1.1 200".len();
 const LONGEST_NAME: usize = "transfer-encoding:".len();
@@ -44,7 +44,7 @@ pub(crate) struct Response {
     held: Vec<u8, LONGEST_NAME>,
     length: Option<u64>,
     /// The framing that `Transfer-Encoding` announced; after the head, the framing in force.
-    body: Option<Body>,
+    body: Option<BodyTracker>,
 }
 
 impl Response {
@@ -63,7 +63,7 @@ impl Response {
     }
 
     /// The body, once the final head has passed.
-    pub(crate) fn body(&mut self) -> Option<&mut Body> {
+    pub(crate) fn body(&mut self) -> Option<&mut BodyTracker> {
         self.body.as_mut().filter(|_| self.state == State::Body)
     }
 
@@ -153,8 +153,8 @@ impl Response {
     fn read_coding(&mut self, byte: u8) {
         match byte {
             b',' => self.held.clear(),
-            b'\n' if self.held.eq_ignore_ascii_case(b"chunked") => self.body = Some(Body::chunked()),
-            b'\n' => self.body = Some(Body::unbounded()),
+            b'\n' if self.held.eq_ignore_ascii_case(b"chunked") => self.body = Some(BodyTracker::chunked()),
+            b'\n' => self.body = Some(BodyTracker::unbounded()),
             b' ' | b'\t' | b'\r' => {}
             // A name that overflows is not `chunked` either way.
             _ => _ = self.held.push(byte),
@@ -164,11 +164,11 @@ impl Response {
     fn end_head(&mut self, emit: &mut dyn FnMut(&[u8])) {
         emit(if self.status >= 200 { CLOSE } else { b"\r\n" });
         self.body = Some(match self.status {
-            101 => Body::unbounded(),
+            101 => BodyTracker::unbounded(),
             ..200 => return *self = Self::new(self.asked),
-            204 | 304 => Body::with_length(0),
-            _ if self.asked == Asked::HeadOnly => Body::with_length(0),
-            _ => self.body.or(self.length.map(Body::with_length)).unwrap_or(Body::unbounded()),
+            204 | 304 => BodyTracker::with_length(0),
+            _ if self.asked == Asked::HeadOnly => BodyTracker::with_length(0),
+            _ => self.body.or(self.length.map(BodyTracker::with_length)).unwrap_or(BodyTracker::unbounded()),
         });
         self.enter(State::Body);
     }
@@ -180,7 +180,7 @@ mod tests {
 
     use super::*;
 
-    fn read(asked: Asked, head: &str) -> Result<(String, Option<Body>), BadResponse> {
+    fn read(asked: Asked, head: &str) -> Result<(String, Option<BodyTracker>), BadResponse> {
         let mut response = Response::new(asked);
         let mut output = String::new();
         for byte in head.bytes() {
@@ -204,25 +204,25 @@ mod tests {
     fn interim_heads_and_an_accepted_upgrade_pass_unchanged() {
         let head =
             "HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\nHTTP/1.1 101 Go\r\nConnection: Upgrade\r\n\r\n";
-        assert_eq!(read(Asked::WebSocket, head), Ok((head.into(), Some(Body::unbounded()))));
+        assert_eq!(read(Asked::WebSocket, head), Ok((head.into(), Some(BodyTracker::unbounded()))));
         assert_eq!(read(Asked::Content, head), Err(BadResponse));
     }
 
     #[test]
     fn framing_follows_rfc_9112() {
         for (asked, head, body) in [
-            (Asked::Content, "200 OK\r\nContent-Length: 12 ", Body::with_length(12)),
-            (Asked::Content, "200\r\nContent-Length: 7, 7\r\ncontent-length:7", Body::with_length(7)),
+            (Asked::Content, "200 OK\r\nContent-Length: 12 ", BodyTracker::with_length(12)),
+            (Asked::Content, "200\r\nContent-Length: 7, 7\r\ncontent-length:7", BodyTracker::with_length(7)),
             (
                 Asked::Content,
                 "200 OK\r\nTransfer-Encoding: gzip, Chunked\r\nContent-Length: 1",
-                Body::chunked(),
+                BodyTracker::chunked(),
             ),
-            (Asked::Content, "200 OK\r\nTransfer-Encoding: chunked, gzip", Body::unbounded()),
-            (Asked::Content, "200 OK\nServer: bare-line-feeds", Body::unbounded()),
-            (Asked::Content, "304 Not Modified\r\nContent-Length: 12", Body::with_length(0)),
-            (Asked::HeadOnly, "200 OK\r\nContent-Length: 12", Body::with_length(0)),
-            (Asked::WebSocket, "426 No\r\nContent-Length: 2", Body::with_length(2)),
+            (Asked::Content, "200 OK\r\nTransfer-Encoding: chunked, gzip", BodyTracker::unbounded()),
+            (Asked::Content, "200 OK\nServer: bare-line-feeds", BodyTracker::unbounded()),
+            (Asked::Content, "304 Not Modified\r\nContent-Length: 12", BodyTracker::with_length(0)),
+            (Asked::HeadOnly, "200 OK\r\nContent-Length: 12", BodyTracker::with_length(0)),
+            (Asked::WebSocket, "426 No\r\nContent-Length: 2", BodyTracker::with_length(2)),
         ] {
             assert_eq!(
                 read(asked, &std::format!("HTTP/1.1 {head}\r\n\r\n")).unwrap().1,

@@ -78,6 +78,8 @@ pub struct guard_stats {
     pub capacity_differs: bool,
     /// Whether some of the policy's hosts or rules are counted as "(other)", for want of room.
     pub counters_are_full: bool,
+    /// Always zero. It fills the struct, so that any later field changes its size.
+    pub reserved: [u8; 6],
 }
 
 // SAFETY: it starts with its size, and holds only numbers and booleans.
@@ -107,6 +109,7 @@ pub unsafe extern "C" fn guard_engine_stats(
             capacity_differs: guard_core::table_words(policy.table_capacity())
                 != guard_core::table_words(table.capacity),
             counters_are_full: !store.counters.reserve(policy),
+            reserved: [0; 6],
         };
         write_output(stats, &found)
     })

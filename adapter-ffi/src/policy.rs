@@ -61,8 +61,8 @@ pub struct guard_error {
 
 /// Reads, checks and compiles a policy. It never uses the network. NULL `options` give the baseline.
 ///
-/// Unless `error` is NULL, `*error` is always set: to an error that you must free with
-/// `GUARD_ERROR_POLICY` and `GUARD_ERROR_MISSING_FEED`, and otherwise to NULL.
+/// Unless `error` is NULL, `*error` is always set. If the result is `GUARD_ERROR_POLICY` or
+/// `GUARD_ERROR_MISSING_FEED` it is an error that you must free, and otherwise it is NULL.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn guard_policy_load(
     options: *const guard_policy_options,

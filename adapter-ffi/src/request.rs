@@ -156,8 +156,8 @@ pub struct guard_context {
     pub load_thousandths: u32,
     /// With `GUARD_CONTEXT_OWN_SIGNALS`: the other requests under way.
     pub in_flight: u32,
-    /// With `GUARD_CONTEXT_OWN_SIGNALS`: the origin's recent time to first byte, in nanoseconds.
-    pub latency: u64,
+    /// With `GUARD_CONTEXT_OWN_SIGNALS`: the origin's recent time to first byte.
+    pub latency_nanos: u64,
 }
 
 // SAFETY: it starts with its size, and holds only numbers and a raw pointer.
@@ -204,7 +204,7 @@ impl Circumstances {
         if self.has(GUARD_CONTEXT_OWN_SIGNALS) {
             context.signals.load_thousandths = given.load_thousandths;
             context.signals.in_flight = given.in_flight;
-            context.signals.latency = Duration::from_nanos(given.latency);
+            context.signals.latency = Duration::from_nanos(given.latency_nanos);
         } else {
             context.signals = store.signals(policy, context.now);
         }

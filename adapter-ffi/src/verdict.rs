@@ -238,22 +238,22 @@ unsafe fn read_into(
 /// For `guard_verdict_note_response`: no origin was asked, so there is no latency to learn from.
 pub const GUARD_NO_LATENCY: u64 = 0xffff_ffff_ffff_ffff;
 
-/// Tells the engine that the response to a passed request has begun, `latency` nanoseconds after the
+/// Tells the engine that the response to a passed request has begun, `latency_nanos` after the
 /// origin was asked. That feeds `latency_above`. After a `status` of 101 the connection no longer
 /// counts for `in_flight_above`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn guard_verdict_note_response(
     verdict: *mut guard_verdict,
     status: u32,
-    latency: u64,
+    latency_nanos: u64,
     now: u64,
 ) -> guard_result {
     // SAFETY: the header's contract.
     boundary(|| unsafe {
         let Some(open) = Open::within(verdict)?.filter(|_| (*verdict).needs_response) else { return Ok(()) };
         let Open { holds, in_force, .. } = &mut *open;
-        if latency != GUARD_NO_LATENCY {
-            in_force.store.latency.record(Duration::from_nanos(latency), system::tick(now));
+        if latency_nanos != GUARD_NO_LATENCY {
+            in_force.store.latency.record(Duration::from_nanos(latency_nanos), system::tick(now));
         }
         if status == 101 {
             holds.leave_flight(&in_force.store);

@@ -71,6 +71,7 @@ pub use http::head::{Framing, Head, Version};
 pub use http::request::{Request, SimpleRequest};
 pub use http::role::HeaderRole;
 pub use http::scanner::Scanner;
+#[doc(hidden)]
 pub use http::status::reason_phrase;
 pub use image::limit::{Limit, Meter, Quota, Refill};
 pub use image::policy::{ImageError, Needs, Policy};

@@ -114,12 +114,14 @@ impl<'a> RuleInfo<'a> {
     }
 
     /// The [`id`](guard_core::Limit::id) that its charges carry, if it is a limit.
+    #[doc(hidden)]
     pub fn limit_id(&self) -> Option<u64> {
         let bucket = self.rule.bucket.as_ref().filter(|_| self.is_limit)?;
         Some(crate::compile::limit_id(self.rule, bucket))
     }
 
     /// Whether it has this key, such as `"has_pass"`, itself or in an `unless`.
+    #[doc(hidden)]
     pub fn has_key(&self, key: &str) -> bool {
         let own = self.rule.written.entries();
         let unless = own.iter().filter(|entry| entry.key == "unless").flat_map(|entry| entry.node.items());

@@ -100,7 +100,7 @@ impl AdminBuilder {
 
     /// Reads the saved totals, and starts to keep the history and the top offenders.
     pub fn build(self) -> Result<Admin, Error> {
-        let access = Access::new(self.token.as_deref(), &self.hosts).map_err(Error::Setup)?;
+        let access = Access::new(self.token.as_deref(), &self.hosts).map_err(Error::setup)?;
         self.guard.0.offenders.get_or_init(Offenders::new);
         let state = Arc::new(State {
             access,
@@ -113,7 +113,7 @@ impl AdminBuilder {
         let _logged = state.save();
         let weak = Arc::downgrade(&state);
         let spawned = std::thread::Builder::new().name("guard-admin".into()).spawn(move || keep_up(&weak));
-        spawned.map_err(|error| Error::Setup(format!("cannot start a thread: {error}")))?;
+        spawned.map_err(|error| Error::setup(format!("cannot start a thread: {error}")))?;
         Ok(Admin(state))
     }
 }

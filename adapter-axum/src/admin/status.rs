@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::fmt::{self, Write};
 use std::time::SystemTime;
 
-use guard_core::counters::{Count, Outcome, write_metrics};
+use guard_core::counters::{Count, CountOutcome, write_metrics};
 use serde::Serialize;
 
 use super::history::Series;
@@ -34,9 +34,9 @@ impl Sums {
 
     fn add(&mut self, count: &Count) {
         let sum = match count.outcome() {
-            Outcome::Refused => &mut self.refused,
-            Outcome::Challenged => &mut self.challenged,
-            Outcome::Observed => &mut self.observed,
+            CountOutcome::Refused => &mut self.refused,
+            CountOutcome::Challenged => &mut self.challenged,
+            CountOutcome::Observed => &mut self.observed,
             _ => &mut self.passed,
         };
         add(sum, count);
@@ -82,9 +82,9 @@ impl Routes {
             let route = hosts.entry(count.host().into()).or_default();
             route.sums.add(&count);
             let by_rule = match count.outcome() {
-                Outcome::Refused => &mut route.rules,
-                Outcome::Challenged => &mut route.challenge_rules,
-                Outcome::Observed => &mut route.observed_rules,
+                CountOutcome::Refused => &mut route.rules,
+                CountOutcome::Challenged => &mut route.challenge_rules,
+                CountOutcome::Observed => &mut route.observed_rules,
                 _ => continue,
             };
             add(by_rule.entry(count.rule().into()).or_default(), &count);

@@ -26,7 +26,7 @@ pub enum Outcome {
         /// The request's place in the limits.
         ticket: Ticket,
     },
-    /// Send this in its place. Its extensions hold a [`Decided`](crate::Decided).
+    /// Send this in its place. Its extensions hold a [`Decision`](crate::Decision).
     Reply(Box<Response<ReplyBody>>),
     /// Close the connection without a response.
     Drop,

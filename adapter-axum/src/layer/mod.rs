@@ -30,8 +30,8 @@ impl Guard {
     ///
     /// The guard learns each peer's address from its connection. A request that passes allocates
     /// nothing unless it needs a [`Ticket`](crate::Ticket).
-    pub fn protect<S>(&self, service: S) -> Protected<S> {
-        Protected(self.layer(service))
+    pub fn protect<S>(&self, service: S) -> MakeGuarded<S> {
+        MakeGuarded(self.layer(service))
     }
 }
 
@@ -45,9 +45,9 @@ impl<S> Layer<S> for Guard {
 
 /// Makes a [`Guarded`] service for each connection that `axum::serve` accepts.
 #[derive(Clone, Debug)]
-pub struct Protected<S>(Guarded<S>);
+pub struct MakeGuarded<S>(Guarded<S>);
 
-impl<S: Clone, L: Listener<Addr: 'static>> Service<IncomingStream<'_, L>> for Protected<S> {
+impl<S: Clone, L: Listener<Addr: 'static>> Service<IncomingStream<'_, L>> for MakeGuarded<S> {
     type Response = Guarded<S>;
     type Error = Infallible;
     type Future = Ready<Result<Guarded<S>, Infallible>>;

@@ -133,7 +133,7 @@ impl Store {
     /// Waits for the first attempt to connect, whose failure is no error.
     pub(crate) fn start(options: RedisOptions, compiled: &Compiled) -> Result<Self, Error> {
         let unusable = |cause: &dyn std::fmt::Display| {
-            Error::Setup(format!("cannot use Redis: {}", options.redact(cause)))
+            Error::setup(format!("cannot use Redis: {}", options.redact(cause)))
         };
         options.check().map_err(|cause| unusable(&cause))?;
         let dialer = Dialer::new(&options).map_err(|error| unusable(&error))?;

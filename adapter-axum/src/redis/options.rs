@@ -38,7 +38,7 @@ impl RedisOptions {
     pub fn new(url: &str) -> Result<Self, Error> {
         let nodes = split(url).iter().map(|url| node(url.trim())).collect::<Result<_, _>>();
         Ok(Self {
-            nodes: nodes.map_err(|cause| Error::Setup(format!("the Redis URL is not valid: {cause}")))?,
+            nodes: nodes.map_err(|cause| Error::setup(format!("the Redis URL is not valid: {cause}")))?,
             prefix: "guard".to_owned(),
             timeout: Duration::from_millis(200),
             lease: Duration::from_secs(15),

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
 
-use adapter_axum::{Action, Decided, Guard, Outcome, Peer};
+use adapter_axum::{Action, Decision, Guard, Outcome, Peer};
 use axum::ServiceExt;
 use axum::extract::{ConnectInfo, Request};
 use axum::response::Response;
@@ -77,9 +77,9 @@ async fn outer_middleware_can_tell_a_refusal_from_the_applications_own() {
     let app = app().route("/own", get(async || http::StatusCode::FORBIDDEN));
     let site = Direct::new(&guard(SECRET_PATHS), app);
     let refused = site.get("/api/secret").await;
-    let decided = refused.extensions().get::<Decided>().unwrap();
+    let decided = refused.extensions().get::<Decision>().unwrap();
     assert_eq!((decided.rule.as_str(), decided.action), ("secret", Action::Block));
-    assert_eq!(site.get("/own").await.extensions().get::<Decided>(), None);
+    assert_eq!(site.get("/own").await.extensions().get::<Decision>(), None);
     assert_eq!(logged("client=203.0.113.1 rule=\"secret\" action=block").len(), 1);
 }
 

@@ -5,7 +5,7 @@
 
 mod board;
 
-use adapter_embassy::{Buffers, Config, Event, Gateway, Guard, SynFilter, table_words};
+use adapter_embassy::{Buffers, GatewayConfig, Event, Gateway, Guard, SynFilter, table_words};
 use embassy_executor::{SpawnError, Spawner, task};
 use embassy_net::{Ipv4Address, Ipv4Cidr, Runner, Stack, StackResources, StaticConfigV4};
 use embassy_time::Timer;
@@ -86,7 +86,7 @@ async fn network_task(mut runner: Runner<'static, Driver>) -> ! {
 async fn gateway_task(guard: &'static Guard<'static>, stack: Stack<'static>) -> ! {
     static BUFFERS: ConstStaticCell<Buffers<SOCKETS, HEAD_BYTES, RELAY_BYTES>> =
         ConstStaticCell::new(Buffers::new());
-    let gateway = Gateway::new(guard, Config::new(80, ORIGIN), stack);
+    let gateway = Gateway::new(guard, GatewayConfig::new(80, ORIGIN), stack);
     gateway.unwrap_or_else(|_| halt("the gateway's settings are invalid")).run(BUFFERS.take()).await
 }
 

@@ -22,7 +22,7 @@ use crate::guard::{Guard, SetupError};
 /// Where a [`Gateway`] listens and relays to, and how long it waits.
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
-pub struct Config {
+pub struct GatewayConfig {
     /// The port to listen on, at every address of the stack.
     pub port: u16,
     /// The server that gets the requests that pass.
@@ -43,7 +43,7 @@ pub struct Config {
     pub sockets_per_address: Option<usize>,
 }
 
-impl Config {
+impl GatewayConfig {
     /// Listens on `port` and relays to `origin`, with the default for all else.
     pub fn new(port: u16, origin: impl Into<IpEndpoint>) -> Self {
         Self {
@@ -93,7 +93,7 @@ impl<const SOCKETS: usize, const HEAD: usize, const RELAY: usize> Default for Bu
 /// follows the request reaches the origin, unless the origin has accepted a WebSocket.
 pub struct Gateway<'a, 's> {
     guard: &'a Guard<'a>,
-    config: Config,
+    config: GatewayConfig,
     client_stack: Stack<'s>,
     origin_stack: Stack<'s>,
 }
@@ -101,15 +101,15 @@ pub struct Gateway<'a, 's> {
 /// What every connection needs for one round of work.
 struct Round<'r, 'a, 'w> {
     guard: &'a Guard<'a>,
-    config: &'r Config,
+    config: &'r GatewayConfig,
     now: Instant,
     cx: &'r mut Context<'w>,
 }
 
 impl<'a, 's> Gateway<'a, 's> {
     /// A gateway whose clients and origin are both on `stack`.
-    pub fn new(guard: &'a Guard<'a>, config: Config, stack: Stack<'s>) -> Result<Self, SetupError> {
-        let Config { port, origin, sockets_per_address, .. } = config;
+    pub fn new(guard: &'a Guard<'a>, config: GatewayConfig, stack: Stack<'s>) -> Result<Self, SetupError> {
+        let GatewayConfig { port, origin, sockets_per_address, .. } = config;
         if port == 0 || origin.port == 0 || origin.addr.is_unspecified() || sockets_per_address == Some(0) {
             return Err(SetupError::InvalidConfig);
         }
@@ -174,7 +174,7 @@ impl Drop for Leave<'_> {
 
 fn poll_all<'a>(
     guard: &'a Guard<'a>,
-    config: &Config,
+    config: &GatewayConfig,
     connections: &mut [Connection<'a, '_>],
     cx: &mut Context<'_>,
 ) {

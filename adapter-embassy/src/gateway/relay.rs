@@ -5,9 +5,9 @@ use embassy_time::{Duration, Instant};
 
 use super::forward::Forward;
 use super::socket::{CHUNK, Input, Socket};
-use super::{Config, Round};
+use super::{GatewayConfig, Round};
 use crate::answer::{Answer, Content, Fault};
-use crate::body::Body;
+use crate::body::BodyTracker;
 use crate::permit::Permit;
 use crate::response::{Asked, BadResponse, MAX_EXPANSION, Response};
 use crate::window::Window;
@@ -16,7 +16,7 @@ pub(super) struct Relay<'a> {
     permit: Permit<'a>,
     /// The head, until all of it has gone to the origin.
     head: Option<Forward>,
-    request: Body,
+    request: BodyTracker,
     response: Response,
     /// The client has sent more than its request.
     has_surplus: bool,
@@ -63,7 +63,7 @@ impl<'a> Relay<'a> {
         chunk: &mut [u8; CHUNK],
     ) -> Result<bool, Fault> {
         if self.response.is_tunnel() && self.request.is_complete() {
-            self.request = Body::unbounded();
+            self.request = BodyTracker::unbounded();
             self.permit.upgraded();
         }
         let chunk = &mut chunk[..origin.room(round.cx)];
@@ -138,7 +138,7 @@ impl<'a> Relay<'a> {
         }
     }
 
-    pub(super) fn timeout(&self, origin: &Socket<'_>, config: &Config) -> Duration {
+    pub(super) fn timeout(&self, origin: &Socket<'_>, config: &GatewayConfig) -> Duration {
         match origin.state() {
             State::SynSent => config.connect_timeout,
             _ if self.response.is_tunnel() => config.websocket_timeout,
@@ -173,7 +173,7 @@ fn translate(
         let offered = &received[..received.len().min(chunk.len())];
         let length = body.advance(offered).unwrap_or_else(|_| {
             // Nothing follows this response, so a client may make of sloppy chunks what it can.
-            *body = Body::unbounded();
+            *body = BodyTracker::unbounded();
             offered.len()
         });
         return Ok((copy(received, chunk, length), length));

@@ -15,7 +15,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::ops::Deref;
 use std::rc::Rc;
 
-use adapter_embassy::{Buffers, Config, Gateway, Guard, SynFilter, table_words};
+use adapter_embassy::{Buffers, Gateway, GatewayConfig, Guard, SynFilter, table_words};
 pub use embassy_time::{Duration, Instant};
 
 pub use crate::link::Link;
@@ -47,7 +47,7 @@ pub struct Setup {
     /// The gateway's guard.
     pub guard: &'static Guard<'static>,
     /// The gateway's settings.
-    pub config: Config,
+    pub config: GatewayConfig,
     /// Whether the gateway's driver is wrapped in a [`SynFilter`].
     pub has_syn_filter: bool,
     /// The address of a second interface, through which the gateway reaches the origin.
@@ -59,7 +59,7 @@ impl Setup {
     pub fn new(image: &[u8]) -> Self {
         Self {
             guard: guard(image),
-            config: Config::new(80, SocketAddr::new(ORIGIN_V4, 80)),
+            config: GatewayConfig::new(80, SocketAddr::new(ORIGIN_V4, 80)),
             has_syn_filter: true,
             origin_side: None,
         }

@@ -6,7 +6,7 @@ use crate::image::records::Action;
 /// What became of the requests in a [`Count`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
-pub enum Outcome {
+pub enum CountOutcome {
     /// They went on to the origin, or got a file that the guard serves.
     Passed,
     /// They were turned away.
@@ -18,7 +18,7 @@ pub enum Outcome {
     Observed,
 }
 
-impl Outcome {
+impl CountOutcome {
     /// The name used in metrics.
     pub const fn as_str(self) -> &'static str {
         match self {
@@ -66,12 +66,12 @@ impl Count {
     }
 
     /// What became of the requests.
-    pub fn outcome(&self) -> Outcome {
+    pub fn outcome(&self) -> CountOutcome {
         match self.action {
-            _ if self.observed => Outcome::Observed,
-            Action::Challenge => Outcome::Challenged,
-            action if action.refuses() => Outcome::Refused,
-            _ => Outcome::Passed,
+            _ if self.observed => CountOutcome::Observed,
+            Action::Challenge => CountOutcome::Challenged,
+            action if action.refuses() => CountOutcome::Refused,
+            _ => CountOutcome::Passed,
         }
     }
 }

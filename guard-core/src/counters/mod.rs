@@ -2,7 +2,7 @@
 //!
 //! ```
 //! use core::cell::Cell;
-//! use guard_core::counters::{Capacity, Counters, Outcome};
+//! use guard_core::counters::{Capacity, Counters, CountOutcome};
 //! # use guard_core::{Admission, Context, Engine, Peer, Policy, Secrets, SimpleRequest, Tick};
 //! # let compiled = guard_policy::Builder::new().compile()?;
 //! # let policy = Policy::load(compiled.image())?;
@@ -17,7 +17,7 @@
 //! counters.record(&verdict);
 //!
 //! let count = counters.counts().next().expect("one request was counted");
-//! assert_eq!((count.host(), count.rule(), count.outcome()), ("example.org", "bots", Outcome::Refused));
+//! assert_eq!((count.host(), count.rule(), count.outcome()), ("example.org", "bots", CountOutcome::Refused));
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
@@ -30,9 +30,11 @@ mod tally;
 
 use core::fmt;
 
-pub use count::{Count, Outcome};
+pub use count::{Count, CountOutcome};
 pub use metrics::{METRICS_CONTENT_TYPE, write_metrics};
+#[doc(hidden)]
 pub use network::Network;
+#[doc(hidden)]
 #[cfg(feature = "alloc")]
 pub use tally::{Tallied, Tally};
 
@@ -84,6 +86,7 @@ impl Capacity {
     }
 
     /// The arguments of [`new`](Self::new), for a host that keeps them beside the counts.
+    #[doc(hidden)]
     pub const fn parts(self) -> [u16; 3] {
         [self.named_hosts, self.learnt_hosts, self.rules]
     }

@@ -56,7 +56,7 @@ fn rules_without_room_keep_their_outcome_and_counts_can_be_copied() {
     counters.add(&Count::new("a", "one", Action::Block, true, 7));
     let others = counters.counts().filter(|count| count.rule() == Count::OTHER);
     let others: Vec<_> = others.map(|count| (count.outcome(), count.requests)).collect();
-    assert_eq!(others, [(Outcome::Refused, 2), (Outcome::Observed, 7)]);
+    assert_eq!(others, [(CountOutcome::Refused, 2), (CountOutcome::Observed, 7)]);
     counters.counts().for_each(|count| copy.add(&count));
     assert_eq!(listed(&copy), listed(&counters));
 }

@@ -141,7 +141,8 @@ fn width(number: u64) -> u32 {
 }
 
 records! {
-    /// One limit of a policy.
+    /// One limit of a policy. Its layout, and the zerocopy traits that read it from an image, are no
+    /// part of the stable API.
     pub struct Limit {
         id: U64,
         amount: U64,
@@ -226,6 +227,7 @@ impl Limit {
     }
 
     /// The nanoseconds that `units` requests or bytes take to return to a smooth bucket.
+    #[doc(hidden)]
     #[inline]
     pub fn refill_nanos(&self, units: u64) -> u64 {
         cost(units, self.interval.get(), self.interval_fraction.get())

@@ -183,6 +183,7 @@ impl<'a, W: Word> Table<'a, W> {
     /// What [`admit`](Self::admit) would add to a ticket for a concurrency limit, as an item of
     /// [`Ticket::to_words`]. A process that writes it down first cannot die with a count that nobody
     /// knows of.
+    #[doc(hidden)]
     #[inline]
     pub fn concurrency_hold(&self, charge: &Charge<'_, '_>) -> Option<[u64; 2]> {
         (charge.limit.meter() == Meter::Concurrent).then(|| [self.hash(charge), Hold::CONCURRENT])

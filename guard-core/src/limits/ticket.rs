@@ -27,6 +27,7 @@ pub struct Ticket {
 
 impl Ticket {
     /// The most items that [`to_words`](Self::to_words) yields.
+    #[doc(hidden)]
     pub const MAX_HOLDS: usize = MAX_HOLDS;
 
     /// An empty ticket.
@@ -47,11 +48,13 @@ impl Ticket {
     }
 
     /// The ticket as plain numbers, for a host that keeps tickets in C structs or shared memory.
+    #[doc(hidden)]
     pub fn to_words(&self) -> impl Iterator<Item = [u64; 2]> {
         self.holds.iter().map(|hold| [hold.hash, hold.limit])
     }
 
     /// The reverse of [`to_words`](Self::to_words), for all of its items or some.
+    #[doc(hidden)]
     pub fn from_words(words: impl IntoIterator<Item = [u64; 2]>) -> Self {
         Self { holds: words.into_iter().take(MAX_HOLDS).map(|[hash, limit]| Hold { hash, limit }).collect() }
     }

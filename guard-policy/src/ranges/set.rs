@@ -13,11 +13,13 @@ pub struct AddressSet {
 
 impl AddressSet {
     /// The IPv4 intervals: inclusive, sorted, and neither overlapping nor adjacent.
+    #[doc(hidden)]
     pub fn v4(&self) -> &[(u32, u32)] {
         &self.v4
     }
 
     /// The IPv6 intervals: inclusive, sorted, and neither overlapping nor adjacent.
+    #[doc(hidden)]
     pub fn v6(&self) -> &[(u128, u128)] {
         &self.v6
     }

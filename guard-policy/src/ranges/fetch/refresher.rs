@@ -20,6 +20,7 @@ pub enum RefreshEvent {
     /// The cached addresses of these sets changed: compile the policy again to use them.
     Changed(Vec<String>),
     /// A feed could not be fetched, and keeps its last good copy.
+    #[non_exhaustive]
     Failed {
         /// What went wrong.
         error: RangeError,
