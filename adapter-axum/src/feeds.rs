@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
 use crate::policy::ranges::{self, FetchOptions, RefreshEvent, Refresher, Source};
-use crate::policy::{Builder, Compiled};
+use crate::policy::{Checked, Compiled};
 use crate::{Error, Guard};
 
 pub(crate) struct Feeds {
@@ -19,8 +19,7 @@ impl Feeds {
         Self { options, running: Mutex::new(None) }
     }
 
-    pub(crate) fn fetch_missing(&self, policy: &Builder) -> Result<(), Error> {
-        let Some(checked) = crate::guard::preview(policy) else { return Ok(()) };
+    pub(crate) fn fetch_missing(&self, checked: &Checked) -> Result<(), Error> {
         let Some(dir) = checked.state_dir() else { return Ok(()) };
         for source in
             checked.sources().filter(|source| !source.urls.is_empty() && source.fetched_at(dir).is_none())

@@ -21,8 +21,6 @@ use crate::{Error, GuardBuilder, policy};
 pub use judge::Outcome;
 pub(crate) use judge::{Judged, Pending};
 pub(crate) use load::Active;
-#[cfg(any(feature = "feeds", feature = "reload"))]
-pub(crate) use load::preview;
 
 /// A running guard. Clones share everything, and are cheap.
 ///
@@ -37,10 +35,7 @@ pub(crate) struct Shared {
     pub(crate) recipe: Mutex<policy::Builder>,
     pub(crate) memory: Memory,
     pub(crate) gauges: Gauges,
-    #[cfg(feature = "reload")]
-    pub(crate) watched: Option<crate::watch::Watched>,
-    #[cfg(feature = "feeds")]
-    pub(crate) feeds: Option<crate::feeds::Feeds>,
+    pub(crate) reader: load::Reader,
     /// Kept only once there is an admin to show them.
     #[cfg(feature = "admin")]
     pub(crate) offenders: std::sync::OnceLock<crate::admin::Offenders>,

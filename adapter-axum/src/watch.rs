@@ -3,12 +3,11 @@
 //! It polls, because that also sees through renames, swapped symlinks and network mounts.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, SystemTime};
 
-use crate::guard::preview;
-use crate::policy::{Builder, Compiled};
+use crate::policy::Checked;
 use crate::{Error, Guard};
 
 const INTERVAL: Duration = Duration::from_millis(500);
@@ -22,18 +21,16 @@ type Stamps = BTreeMap<PathBuf, Stamp>;
 pub(crate) struct Watched(Mutex<Stamps>);
 
 impl Watched {
-    /// Call this before reading `policy`, so that a change made meanwhile is not missed. The files
-    /// of the policy `in_force` stay watched, in case the new one fails before it names its own.
-    pub(crate) fn note(&self, policy: &Builder, in_force: Option<&Compiled>) {
-        let stamped = |path: &PathBuf| (path.clone(), stamp(path));
-        let own = policy.path().map(|path| stamped(&path.into()));
-        let checked = preview(policy);
-        let named = checked.as_ref().or(in_force.and_then(Compiled::checked));
-        *self.stamps() =
-            named.into_iter().flat_map(|checked| checked.files()).map(stamped).chain(own).collect();
+    /// Stamps the policy's own `file`, and only then asks which others it names. Call this before the
+    /// policy is read, so that a change made meanwhile is not missed.
+    pub(crate) fn note<'a>(&self, file: Option<&Path>, named: impl FnOnce() -> Option<&'a Checked>) {
+        let stamped = |path: &Path| (path.to_owned(), stamp(path));
+        let own = file.map(stamped);
+        let others = named().into_iter().flat_map(Checked::files);
+        *self.stamps() = others.map(|path| stamped(path)).chain(own).collect();
     }
 
-    fn stamps(&self) -> MutexGuard<'_, Stamps> {
+    pub(crate) fn stamps(&self) -> MutexGuard<'_, Stamps> {
         self.0.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
     }
 
@@ -52,7 +49,8 @@ pub(crate) fn spawn(guard: &Guard) -> Result<(), Error> {
         loop {
             std::thread::sleep(INTERVAL);
             let Some(guard) = weak.upgrade().map(Guard) else { return };
-            let before = std::mem::replace(&mut seen, guard.0.watched.as_ref().and_then(Watched::changes));
+            let before =
+                std::mem::replace(&mut seen, guard.0.reader.watched.as_ref().and_then(Watched::changes));
             // A file that differs from the last look may still be half written.
             if seen.is_some() && seen == before {
                 let _logged = guard.reload();
@@ -65,7 +63,7 @@ pub(crate) fn spawn(guard: &Guard) -> Result<(), Error> {
     }
 }
 
-fn stamp(path: &std::path::Path) -> Stamp {
+fn stamp(path: &Path) -> Stamp {
     let file = std::fs::metadata(path).ok().filter(std::fs::Metadata::is_file)?;
     Some((file.modified().ok()?, file.len(), path.canonicalize().ok()?))
 }

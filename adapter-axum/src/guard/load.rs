@@ -12,6 +12,8 @@ use super::{Guard, Shared};
 use crate::memory::Memory;
 use crate::policy::{self, Compiled};
 use crate::signals::Gauges;
+#[cfg(feature = "reload")]
+use crate::watch::Watched;
 use crate::{Error, GuardBuilder};
 
 /// The policy in force, swapped as a whole.
@@ -41,24 +43,44 @@ impl Active {
     }
 }
 
-/// A look at what a policy needs, before it is read in earnest. Its faults are for that to report.
-#[cfg(any(feature = "feeds", feature = "reload"))]
-pub(crate) fn preview(policy: &policy::Builder) -> Option<policy::Checked> {
-    // A pipe could not be read a second time.
-    policy.path().is_none_or(|path| path.is_file()).then(|| policy.check().ok())?
+/// What must happen around each reading of the policy.
+pub(crate) struct Reader {
+    #[cfg(feature = "reload")]
+    pub(crate) watched: Option<Watched>,
+    #[cfg(feature = "feeds")]
+    feeds: Option<crate::feeds::Feeds>,
+}
+
+impl Reader {
+    fn read(&self, policy: &policy::Builder, _in_force: Option<&Compiled>) -> Result<Compiled, Error> {
+        // A look at what the policy needs. Its faults are for the reading in earnest to report, and a
+        // pipe could not be read a second time.
+        #[cfg(any(feature = "feeds", feature = "reload"))]
+        let preview = std::cell::LazyCell::new(|| {
+            policy.path().is_none_or(|path| path.is_file()).then(|| policy.check().ok())?
+        });
+        #[cfg(feature = "reload")]
+        if let Some(watched) = &self.watched {
+            // The files in force stay watched if the new policy fails before it names its own.
+            watched.note(policy.path(), || preview.as_ref().or(_in_force.and_then(Compiled::checked)));
+        }
+        #[cfg(feature = "feeds")]
+        if let Some(feeds) = &self.feeds {
+            preview.iter().try_for_each(|checked| feeds.fetch_missing(checked))?;
+        }
+        Ok(policy.compile()?)
+    }
 }
 
 impl Guard {
     pub(crate) fn start(options: GuardBuilder) -> Result<Self, Error> {
-        #[cfg(feature = "reload")]
-        let watched = options.watch_files.then(crate::watch::Watched::default);
-        #[cfg(feature = "reload")]
-        watched.iter().for_each(|watched| watched.note(&options.policy, None));
-        #[cfg(feature = "feeds")]
-        let feeds = options.fetch_options.map(crate::feeds::Feeds::new);
-        #[cfg(feature = "feeds")]
-        feeds.iter().try_for_each(|feeds| feeds.fetch_missing(&options.policy))?;
-        let active = Active::new(options.policy.compile()?)?;
+        let reader = Reader {
+            #[cfg(feature = "reload")]
+            watched: options.watch_files.then(Watched::default),
+            #[cfg(feature = "feeds")]
+            feeds: options.fetch_options.map(crate::feeds::Feeds::new),
+        };
+        let active = Active::new(reader.read(&options.policy, None)?)?;
         let guard = Self(Arc::new(Shared {
             memory: Memory::for_policy(active.compiled.policy())?,
             #[cfg(feature = "redis")]
@@ -69,10 +91,7 @@ impl Guard {
             active: ArcSwap::from_pointee(active),
             recipe: Mutex::new(options.policy),
             gauges: Gauges::new(options.load_source),
-            #[cfg(feature = "reload")]
-            watched,
-            #[cfg(feature = "feeds")]
-            feeds,
+            reader,
             #[cfg(feature = "admin")]
             offenders: std::sync::OnceLock::new(),
             started: Instant::now(),
@@ -101,7 +120,13 @@ impl Guard {
     /// As [`reload`](Self::reload), with another policy that later reloads then use.
     pub fn set_policy(&self, policy: policy::Builder) -> Result<(), Error> {
         let mut recipe = self.recipe();
-        self.reload_from(&policy).inspect_err(|_| self.watch(&recipe))?;
+        #[cfg(feature = "reload")]
+        let before = self.0.reader.watched.as_ref().map(|watched| (watched, watched.stamps().clone()));
+        self.reload_from(&policy).inspect_err(|_| {
+            // The old policy's files have not been read, so an edit to them is still due.
+            #[cfg(feature = "reload")]
+            before.into_iter().for_each(|(watched, stamps)| *watched.stamps() = stamps);
+        })?;
         *recipe = policy;
         Ok(())
     }
@@ -115,18 +140,8 @@ impl Guard {
         self.0.recipe.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
     }
 
-    fn watch(&self, _policy: &policy::Builder) {
-        #[cfg(feature = "reload")]
-        self.0.watched.iter().for_each(|watched| watched.note(_policy, Some(&self.policy())));
-    }
-
     fn reload_from(&self, policy: &policy::Builder) -> Result<(), Error> {
-        self.watch(policy);
-        self.swap(|| {
-            #[cfg(feature = "feeds")]
-            self.0.feeds.iter().try_for_each(|feeds| feeds.fetch_missing(policy))?;
-            Ok(policy.compile()?)
-        })
+        self.swap(|| self.0.reader.read(policy, Some(&self.policy())))
     }
 
     /// The caller holds the recipe's lock.
@@ -155,6 +170,6 @@ impl Guard {
             tracing::warn!("this system reports no load average, so `load_above` never matches");
         }
         #[cfg(feature = "feeds")]
-        self.0.feeds.iter().for_each(|feeds| feeds.follow(self, &compiled));
+        self.0.reader.feeds.iter().for_each(|feeds| feeds.follow(self, &compiled));
     }
 }

@@ -114,3 +114,14 @@ async fn watched_files_reload_by_themselves() {
     write("not-there-yet.txt", "192.0.2.1");
     wait_until("the missing list is noticed", async || site.status("/").await == 200).await;
 }
+
+#[cfg(feature = "reload")]
+#[tokio::test]
+async fn an_edit_is_not_lost_when_another_policy_is_refused() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let guard = Guard::builder(policy("").file(file.path())).watch_files().build().unwrap();
+    fs::write(&file, BLOCK_IP).unwrap();
+    guard.set_policy(policy("nonsense")).unwrap_err();
+    let site = Direct::new(&guard, app());
+    wait_until("the edit is read", async || site.status("/ip").await == 403).await;
+}
