@@ -50,9 +50,11 @@ pub(crate) struct Shared {
 }
 
 impl Guard {
-    /// A guard with the baseline policy, as the `ORLY_*` variables set it.
+    /// A guard with the policy file that `GUARD_POLICY` names, or else the baseline. The variables of
+    /// [`policy::Builder::from_env`] apply to either.
     pub fn from_env() -> Result<Self, Error> {
-        Self::new(policy::Builder::from_env())
+        let file = std::env::var_os("GUARD_POLICY").filter(|file| !file.is_empty());
+        Self::new(file.into_iter().fold(policy::Builder::from_env(), policy::Builder::file))
     }
 
     /// A guard with this policy.

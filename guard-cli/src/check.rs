@@ -7,8 +7,12 @@ use crate::policy::{self, StateDir, counted};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// The policy file, or an image [default: the baseline alone]
+    /// The policy file, or an image [default: guard.toml if it exists, or else the baseline]
     #[arg(env = "GUARD_POLICY", value_name = "FILE")]
+    file: Option<PathBuf>,
+
+    /// The same as FILE
+    #[arg(long, value_name = "FILE")]
     policy: Option<PathBuf>,
 
     /// Show every rule and limit in force, in order
@@ -24,8 +28,10 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let compiled = args.state.builder(args.policy.as_deref()).allow_missing_feeds(true).compile()?;
-    let name = args.policy.map_or("the baseline".into(), |path| path.display().to_string());
+    let usual = || Some(PathBuf::from(policy::USUAL_FILE)).filter(|file| file.exists());
+    let file = args.policy.or(args.file).or_else(usual);
+    let compiled = args.state.builder(file.as_deref()).allow_missing_feeds(true).compile()?;
+    let name = file.map_or("the baseline".into(), |path| path.display().to_string());
     let warnings = counted(compiled.warnings().len(), "warning");
     policy::warn(compiled.warnings());
 

@@ -17,9 +17,20 @@ pub(crate) struct StateDir {
 impl StateDir {
     /// The policy as `guard serve` would read it, variables included.
     pub(crate) fn builder(&self, policy: Option<&Path>) -> Builder {
+        unread_file(policy).into_iter().for_each(|warning| eprintln!("warning: {warning}"));
         let builder = self.state_dir.iter().fold(Builder::from_env(), Builder::state_dir);
         policy.into_iter().fold(builder, Builder::file)
     }
+}
+
+/// What `guard init` writes.
+pub(crate) const USUAL_FILE: &str = "guard.toml";
+
+/// A warning, if the user has probably forgotten to name the policy.
+pub(crate) fn unread_file(policy: Option<&Path>) -> Option<String> {
+    (policy.is_none() && Path::new(USUAL_FILE).exists()).then(|| {
+        format!("{USUAL_FILE} is not read, so the baseline alone applies; add --policy {USUAL_FILE}")
+    })
 }
 
 pub(crate) fn warn(warnings: &[Warning]) {

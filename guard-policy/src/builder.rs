@@ -10,7 +10,7 @@ use guard_core::image::MAGIC;
 
 use crate::check::{self, baseline};
 use crate::checked::{Checked, Compiled};
-use crate::error::Error;
+use crate::error::{Error, Place};
 use crate::parts::{Limit, Rule};
 use crate::secret::{Given, SecretPlaces};
 use crate::syntax::{self, MAX_POLICY_BYTES, Node, Setting};
@@ -50,10 +50,12 @@ impl Builder {
         Self::default()
     }
 
-    /// The baseline, as the process's `ORLY_*` variables and `GUARD_SECRET` set it.
+    /// The baseline, as the process's `ORLY_*` variables, `GUARD_SECRET` and `GUARD_STATE_DIR` set it.
     pub fn from_env() -> Self {
         let lossy = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
-        Self::new().variables(std::env::vars_os().map(|(name, value)| (lossy(name), lossy(value))))
+        let state_dir = std::env::var_os("GUARD_STATE_DIR").filter(|dir| !dir.is_empty()).map(Into::into);
+        Self { state_dir, ..Self::new() }
+            .variables(std::env::vars_os().map(|(name, value)| (lossy(name), lossy(value))))
     }
 
     /// Takes `ORLY_*`, `GUARD_SECRET` and `GUARD_SECRET_PREVIOUS` from these pairs.
@@ -88,7 +90,8 @@ impl Builder {
         Self { base_dir: Some(dir.into()), ..self }
     }
 
-    /// The folder for feeds and the generated secret. By default it is [`state::default_dir`].
+    /// The folder for feeds and the generated secret. By default it is [`state::default_dir`], or
+    /// after [`from_env`](Self::from_env) the one that `GUARD_STATE_DIR` names.
     pub fn state_dir(self, dir: impl Into<PathBuf>) -> Self {
         Self { state_dir: Some(dir.into()), ..self }
     }
@@ -186,6 +189,10 @@ impl Builder {
         };
         let mut compiled = Compiled::from_image(image).map_err(named)?;
         compiled.secret = self.secret_places();
+        let is_set = |name: &&str| self.variables.get(*name).is_some_and(|value| !value.trim().is_empty());
+        let ignored =
+            |name| Place::Named(name).warning("this does not change a compiled image; compile it again");
+        compiled.warnings.extend(baseline::variables().filter(is_set).map(ignored));
         Ok(compiled)
     }
 

@@ -165,7 +165,7 @@ self_cell::self_cell!(
 /// A policy image on the heap, loaded and ready to judge by.
 pub struct Compiled {
     image: Image,
-    warnings: Vec<Warning>,
+    pub(crate) warnings: Vec<Warning>,
     checked: Option<Checked>,
     pub(crate) secret: SecretPlaces,
 }

@@ -19,6 +19,7 @@ use super::proxy::{self, Sender};
 
 /// Reads the policy, and fetches any feed that it needs and that was never obtained.
 pub(super) async fn start(args: &Args) -> anyhow::Result<Guard> {
+    crate::policy::unread_file(args.policy.as_deref()).into_iter().for_each(|text| tracing::warn!("{text}"));
     let mut policy = policy::Builder::from_env();
     if let Some(file) = &args.policy {
         policy = policy.file(file);

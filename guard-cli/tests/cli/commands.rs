@@ -94,6 +94,17 @@ fn check_prints_the_rules_in_order() {
 }
 
 #[test]
+fn a_policy_that_is_not_named_is_checked_and_otherwise_pointed_out() {
+    let folder = Server::builder();
+    assert!(succeeds(&folder, "check").starts_with("the baseline is valid"));
+    let folder = folder.file("guard.toml", "presetz = []").file("other.toml", "");
+    assert!(fails(&folder, "check").contains("guard.toml:1:1"));
+    assert!(succeeds(&folder, "check --policy other.toml").starts_with("other.toml is valid"));
+    assert!(guard_in(&folder, "explain /").stderr.contains("add --policy guard.toml"));
+    assert_eq!(guard_in(&folder, "explain --policy other.toml /").stderr, "");
+}
+
+#[test]
 fn check_tells_errors_from_warnings() {
     let folder = Server::with_policy(&MIRRORS.replace("/mirrors/*", "/mirrors/"));
     let output = guard_in(&folder, "check guard.toml");

@@ -17,6 +17,15 @@ const NUMBERS: [(&str, &str, u64); 4] = [
     ("websockets_total", "ORLY_MAX_GLOBAL_CONNECTIONS", 500),
 ];
 
+/// Where each switch stands in the file, and its variable.
+const FLAGS: [(&[&str], &str); 2] =
+    [(&["enabled"], "ORLY_HTTP_GUARD_ENABLED"), (&["baseline", "block_bots"], "ORLY_HTTP_GUARD_BOT_BLOCK")];
+const BLOCKLIST: &str = "ORLY_IP_BLACKLIST";
+
+pub(crate) fn variables() -> impl Iterator<Item = &'static str> {
+    FLAGS.into_iter().map(|(_, name)| name).chain([BLOCKLIST]).chain(NUMBERS.map(|(_, name, _)| name))
+}
+
 #[derive(Default)]
 pub(super) struct Baseline {
     pub(super) first_rules: Vec<Node>,
@@ -81,11 +90,7 @@ pub(crate) fn apply_variables(
     };
     let placed = |setting: Setting, place: &Place| Node { place: place.clone(), ..setting.0 };
 
-    let flags = [
-        (&["enabled"][..], "ORLY_HTTP_GUARD_ENABLED"),
-        (&["baseline", "block_bots"], "ORLY_HTTP_GUARD_BOT_BLOCK"),
-    ];
-    for (path, name) in flags {
+    for (path, name) in FLAGS {
         let Some((text, place)) = read(name) else { continue };
         let flag = match text.to_ascii_lowercase().as_str() {
             "true" | "t" | "yes" | "y" | "on" | "1" | "enabled" => true,
@@ -95,7 +100,7 @@ pub(crate) fn apply_variables(
         root.set(path, placed(flag.into(), &place));
     }
 
-    if let Some((text, place)) = read("ORLY_IP_BLACKLIST") {
+    if let Some((text, place)) = read(BLOCKLIST) {
         let items = text.split([',', '\n']).map(str::trim).filter(|item| !item.is_empty());
         let items = items.map(|item| placed(item.into(), &place)).collect();
         root.set(&["baseline", "blocklist"], Node { value: Value::List(items), place });

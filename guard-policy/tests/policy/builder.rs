@@ -173,3 +173,11 @@ fn rules_are_listed_in_the_order_in_which_they_apply() {
     let limits = ["slow", "websocket-rate", "request-rate", "websockets-per-client", "websockets-total"];
     assert_eq!(names, [&["blocklist", "own", "ai-crawlers", "bots"][..], &limits].concat());
 }
+
+#[test]
+fn a_variable_that_an_image_ignores_gets_a_warning() {
+    let variables = [("ORLY_HTTP_GUARD_ENABLED", "false"), ("ORLY_HTTP_GUARD_RPM", " "), ("ORLY_PORT", "1")];
+    let compiled = Builder::new().image(of_text("")).variables(variables).compile().unwrap();
+    let warnings: Vec<_> = compiled.warnings().iter().map(ToString::to_string).collect();
+    assert!(matches!(&warnings[..], [only] if only.starts_with("ORLY_HTTP_GUARD_ENABLED: ")), "{warnings:?}");
+}
