@@ -14,7 +14,7 @@ const STARTER: &str = include_str!("starter.toml");
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// The file to create; `-` is standard output
-    #[arg(value_name = "FILE", default_value = "guard.toml")]
+    #[arg(value_name = "FILE", default_value = crate::policy::USUAL_FILE)]
     path: PathBuf,
 }
 

@@ -27,6 +27,8 @@ pub(super) const KEYS: &[&str] = &[
     "has_pass",
 ];
 
+const USUAL_METHODS: [&str; 7] = ["get", "head", "post", "put", "patch", "delete", "options"];
+
 const MAX_PATTERN: usize = 1024;
 const MAX_UNLESS: usize = 64;
 const MAX_REGEX_BYTES: usize = 32 << 20;
@@ -67,7 +69,7 @@ impl Checker<'_> {
                 .read("hosts", |node| node.each(|item| self.host(item)))?
                 .filter(|hosts| !hosts.iter().any(|host| host == "*")),
             paths: table.read("paths", |node| node.each(|item| self.path(item, node.items())))?,
-            methods: table.read("methods", |node| node.each(method))?,
+            methods: table.read("methods", |node| node.each(|item| self.method(item)))?,
             websocket: table.read("websocket", Node::flag)?,
             agents: table.read("user_agents", |node| self.agents(node))?,
             addresses: table.read("ips", |node| self.addresses(node))?,
@@ -126,12 +128,36 @@ impl Checker<'_> {
                 &node.place,
                 format!("{shown} can never match: the query is no part of the path; use `query`"),
             );
+        } else if path.ends_with('$')
+            || path.strip_suffix("/.*").is_some_and(|folder| !folder.is_empty() && !folder.contains('*'))
+        {
+            let advice =
+                format!("in {shown} only `*` is special; for a regular expression, use `path_regex`");
+            self.warn(&node.place, advice);
         } else if path.len() > 1 && path.ends_with('/') && !path.contains('*') && !has_starred() {
             let advice =
                 format!("{shown} matches only that very path; for all below it, write {}", quote(&starred));
             self.warn(&node.place, advice);
         }
         Ok(path.into())
+    }
+
+    fn method(&mut self, node: &Node) -> Result<String, Error> {
+        let given = node.word(64)?;
+        if !is_token(given) {
+            let error = node.place.error(format!("{} is not a method", quote(given)));
+            return Err(error.help("give each method quotes of its own"));
+        }
+        let method = given.to_ascii_lowercase();
+        // There are many rare methods, so only a near miss of a usual one is doubted.
+        let is_near = |usual: &&str| strsim::damerau_levenshtein(usual, &method) == 1;
+        if let Some(usual) = USUAL_METHODS.into_iter().find(is_near) {
+            self.warn(
+                &node.place,
+                format!("{} may be a slip for {}", quote(given), usual.to_ascii_uppercase()),
+            );
+        }
+        Ok(method)
     }
 
     fn agents(&mut self, node: &Node) -> Result<Agents, Error> {
@@ -151,10 +177,10 @@ impl Checker<'_> {
                 }
                 _ => found.names.push(name.into()),
             }
-            if name.contains('*') {
+            if let Some(sign) = name.chars().find(|sign| "*|".contains(*sign)) {
                 self.warn(
                     &item.place,
-                    format!("the `*` in {} is taken literally: names match as substrings", quote(name)),
+                    format!("the `{sign}` in {} is taken literally: names match as substrings", quote(name)),
                 );
             }
         }
@@ -240,16 +266,6 @@ pub(super) fn header_name(name: &str, place: &Place) -> Result<String, Error> {
     match is_token(name) && name.len() <= 255 {
         true => Ok(name.to_ascii_lowercase()),
         false => Err(place.error(format!("{} is not a header name", quote(name)))),
-    }
-}
-
-fn method(node: &Node) -> Result<String, Error> {
-    match node.word(64)? {
-        method if is_token(method) => Ok(method.to_ascii_lowercase()),
-        other => Err(node
-            .place
-            .error(format!("{} is not a method", quote(other)))
-            .help("give each method quotes of its own")),
     }
 }
 

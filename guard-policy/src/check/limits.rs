@@ -20,7 +20,7 @@ impl Checker<'_> {
             node.table("a limit", &[rules::COMMON_KEYS, &METERS, KEYS, conditions::KEYS, responses::KEYS])?;
         let (per, header) = table.read("per", subject)?.unwrap_or((per::CLIENT, String::new()));
         let bucket = Bucket { quota: quota(table, node)?, per, header };
-        let over = |node: &Node| node.choice("value of `over`", &[("refuse", false), ("challenge", true)]);
+        let over = |node: &Node| node.choice("`over` value", &[("refuse", false), ("challenge", true)]);
         let effect = if table.read("over", over)?.unwrap_or(false) {
             table.forbid(responses::KEYS, "does not go with over = \"challenge\"")?;
             self.challenge_effect(table)?
@@ -38,7 +38,7 @@ fn subject(node: &Node) -> Result<(u8, String), Error> {
     }
     let choices =
         [("client", per::CLIENT), ("network", per::NETWORK), ("all", per::ALL), ("header:NAME", per::HEADER)];
-    Ok((node.choice("value of `per`", &choices)?, String::new()))
+    Ok((node.choice("`per` value", &choices)?, String::new()))
 }
 
 fn quota(table: Table<'_>, limit: &Node) -> Result<Quota, Error> {

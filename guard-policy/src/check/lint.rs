@@ -116,7 +116,7 @@ fn host_covers(wide: &str, narrow: &str) -> bool {
 }
 
 /// Knows patterns with at most one `*`.
-fn path_covers(wide: &str, narrow: &str) -> bool {
+pub(super) fn path_covers(wide: &str, narrow: &str) -> bool {
     let narrow = narrow.as_bytes();
     let Some((prefix, suffix)) = wide.split_once('*') else {
         return narrow.eq_ignore_ascii_case(wide.as_bytes());

@@ -2,6 +2,7 @@
 
 pub(crate) mod baseline;
 mod conditions;
+mod doubts;
 mod generated;
 mod limits;
 mod lint;
@@ -88,6 +89,7 @@ pub(crate) fn check(root: &Node, base_dir: &Path) -> Result<Model, Error> {
 
     let mut model = checker.model;
     lint::unreachable_rules(&mut model);
+    doubts::warn(&mut model);
     let robots = robots::rules(root, &model.rules)?;
     if root.flag("enabled", true)? {
         generated::add(&mut model, robots);

@@ -113,6 +113,13 @@ impl Checker<'_> {
             contact: words("contact", 200)?,
             ..ChallengeSettings::default()
         };
+        if let Some(node) = table.get("bits").filter(|_| (4..=6).contains(&settings.bits)) {
+            let (bits, meant) = (settings.bits, 4 * settings.bits);
+            self.warn(
+                &node.place,
+                format!("{bits} bits cost nothing; a difficulty of {bits} hex digits is {meant} bits"),
+            );
+        }
         let excess = generated::challenge_page(&settings).excess();
         match ["text", "title", "contact"].into_iter().find_map(|key| table.get(key)) {
             Some(node) if excess > 0 => {

@@ -15,11 +15,17 @@ fn a_likely_mistake_gets_one_warning() {
         ("{paths = '/search?q=*', action = 'block'}", "use `query`"),
         ("{hosts = 'a.org:8080', action = 'block'}", "port"),
         ("{user_agents = '*bot*', action = 'block'}", "literally"),
-        ("{status = 401, action = 'block'}", "needs `WWW-Authenticate`"),
+        ("{paths = '/a', status = 401, action = 'block'}", "needs `WWW-Authenticate`"),
         (
-            "{paths = '/a', status = 405, action = 'block'}, {status = 405, response_headers = {allow = 'GET'}, action = 'block'}",
+            "{paths = '/a', status = 405, action = 'block'}, {paths = '/b', status = 405, response_headers = {allow = 'GET'}, action = 'block'}",
             "needs `Allow`",
         ),
+        ("{user_agents = 'GPTBot|CCBot', action = 'block'}", "`|`"),
+        ("{paths = '/admin/.*', action = 'block'}", "`path_regex`"),
+        ("{methods = 'PSOT', action = 'block'}", "slip for POST"),
+        ("{action = 'drop'}", "refuses everyone"),
+        ("{paths = '/*', action = 'redirect', url = '/away?x'}", "loops"),
+        ("{name = 'bots', paths = '/a', action = 'block'}", "cannot tell them apart"),
         ("{ips = [], action = 'block'}", "can never match"),
         ("{ips = '@deepseek', action = 'block'}", "publishes no addresses"),
         ("{action = 'allow'}, {paths = '/a', action = 'block'}", "`rule-1` comes first"),
@@ -44,11 +50,31 @@ fn a_likely_mistake_gets_one_warning() {
 }
 
 #[test]
+fn a_limit_that_the_baseline_undercuts_gets_one() {
+    let count = |text: &str| Builder::new().text(text).check().unwrap().warnings().len();
+    assert_eq!(count("limit = [{requests = '600/1m'}]"), 1);
+    assert_eq!(count("limit = [{requests = '600/1m'}]\nbaseline.requests_per_minute = 'off'"), 0);
+    assert_eq!(
+        count("limit = [{requests = '30/10s'}, {requests = '600/1h'}, {requests = '600/1m', per = 'all'}]"),
+        0
+    );
+}
+
+#[test]
+fn a_difficulty_in_hex_digits_gets_one() {
+    let checked = Builder::new().text("challenge.bits = 4").check().unwrap();
+    assert!(checked.warnings()[0].to_string().contains("16 bits"), "{:?}", checked.warnings());
+}
+
+#[test]
 fn sound_rules_get_none() {
     for rules in [
         "{paths = ['/', '/a/', '/a/*'], action = 'block'}",
         "{ips = '10.1.2.3', action = 'allow'}, {ips = '10.0.0.0/8', action = 'block'}",
-        "{action = 'challenge'}, {action = 'block', observe = true}, {chance = 0.5, action = 'block'}, {action = 'drop'}",
+        "{action = 'challenge'}, {action = 'block', observe = true}, {chance = 0.5, action = 'block'}, {hosts = '*', action = 'drop'}",
+        "{ips = '@private', action = 'allow'}, {action = 'block'}",
+        "{paths = ['/.*', '*/.*'], methods = ['PURGE', 'PUT'], action = 'redirect', url = '/a'}",
+        "{paths = '/*', unless = {paths = '/away'}, action = 'redirect', url = '/away'}",
         "{action = 'block', unless = {ips = '@private'}}, {action = 'allow'}",
         "{paths = '/a*a', action = 'block'}, {paths = '/a', action = 'allow'}",
     ] {
