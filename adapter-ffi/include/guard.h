@@ -418,9 +418,9 @@ typedef struct guard_context {
    */
   uint32_t in_flight;
   /**
-   * With `GUARD_CONTEXT_OWN_SIGNALS`: the origin's recent time to first byte, in nanoseconds.
+   * With `GUARD_CONTEXT_OWN_SIGNALS`: the origin's recent time to first byte.
    */
-  uint64_t latency;
+  uint64_t latency_nanos;
 } guard_context;
 
 /**
@@ -549,6 +549,10 @@ typedef struct guard_stats {
    * Whether some of the policy's hosts or rules are counted as "(other)", for want of room.
    */
   bool counters_are_full;
+  /**
+   * Always zero. It fills the struct, so that any later field changes its size.
+   */
+  uint8_t reserved[6];
 } guard_stats;
 
 #ifdef __cplusplus
@@ -568,8 +572,8 @@ const char *guard_result_message(uint32_t result);
 /**
  * Reads, checks and compiles a policy. It never uses the network. NULL `options` give the baseline.
  *
- * Unless `error` is NULL, `*error` is always set: to an error that you must free with
- * `GUARD_ERROR_POLICY` and `GUARD_ERROR_MISSING_FEED`, and otherwise to NULL.
+ * Unless `error` is NULL, `*error` is always set. If the result is `GUARD_ERROR_POLICY` or
+ * `GUARD_ERROR_MISSING_FEED` it is an error that you must free, and otherwise it is NULL.
  */
 enum guard_result guard_policy_load(const struct guard_policy_options *options,
                                     struct guard_policy **policy,
@@ -682,13 +686,13 @@ enum guard_result guard_verdict_read_body(const struct guard_verdict *verdict,
                                           size_t *len);
 
 /**
- * Tells the engine that the response to a passed request has begun, `latency` nanoseconds after the
+ * Tells the engine that the response to a passed request has begun, `latency_nanos` after the
  * origin was asked. That feeds `latency_above`. After a `status` of 101 the connection no longer
  * counts for `in_flight_above`.
  */
 enum guard_result guard_verdict_note_response(struct guard_verdict *verdict,
                                               uint32_t status,
-                                              uint64_t latency,
+                                              uint64_t latency_nanos,
                                               uint64_t now);
 
 /**

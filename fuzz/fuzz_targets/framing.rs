@@ -11,13 +11,13 @@ mod body;
 #[path = "../../adapter-embassy/src/response.rs"]
 mod response;
 
-use body::{Body, MalformedBody};
+use body::{BodyTracker, MalformedBody};
 use guard_core::{Framing, Scanner};
 use guard_fuzz::{dice, find, is_token};
 use response::{Asked, MAX_EXPANSION, Response};
 
 /// How many bytes were taken, and whether they were the whole body.
-fn follow(mut body: Body, input: &[u8], step: usize) -> (usize, Result<bool, MalformedBody>) {
+fn follow(mut body: BodyTracker, input: &[u8], step: usize) -> (usize, Result<bool, MalformedBody>) {
     let mut at = 0;
     while at < input.len() && !body.is_complete() {
         match body.advance(&input[at..input.len().min(at + step)]) {
@@ -79,11 +79,11 @@ fn chunked_length(input: &[u8]) -> Option<usize> {
 
 fn check_body(framing: Framing, input: &[u8]) {
     let (body, expected) = match framing {
-        Framing::None => (Body::with_length(0), Some(0)),
+        Framing::None => (BodyTracker::with_length(0), Some(0)),
         Framing::Length(length) => {
-            (Body::with_length(length), Some(length as usize).filter(|&end| end <= input.len()))
+            (BodyTracker::with_length(length), Some(length as usize).filter(|&end| end <= input.len()))
         }
-        Framing::Chunked => (Body::chunked(), chunked_length(input)),
+        Framing::Chunked => (BodyTracker::chunked(), chunked_length(input)),
     };
     let whole = follow(body, input, input.len());
     // The gateway also bounds the framing in one place, to 4,096 bytes.

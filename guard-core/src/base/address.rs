@@ -173,7 +173,7 @@ mod tests {
         let (mut random, mut valid) = (fastrand::Rng::with_seed(1), 0);
         let parts = [
             "0", "7", "10", "99", "100", "199", "255", "256", "999", "00", "01", "1000", "", "a", "1/", "é",
-            "1.1", "1\0", "\01", "-",
+            "1.1", "1\0", "\x001", "-",
         ];
         for _ in 0..100_000 {
             let text = [(); 4].map(|()| parts[random.usize(..parts.len())]).join(".");

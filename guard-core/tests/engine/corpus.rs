@@ -36,6 +36,7 @@ fn the_baseline_refuses_no_browser_and_exactly_the_crawlers_that_it_names() {
 /// Where the scanner departs from llhttp: the case's index, our result, and why.
 const SCANNER_DIFFERENCES: &[(&[usize], &str, &str)] = &[
     (&[36, 45], "complete", "RFC 9110 §9.1: any token is a method"),
+    (&[18, 19], "incomplete", "framing is checked when the head ends; the test shows that these then fail"),
     (&[50, 51], "incomplete", "a line is checked when it ends; the test shows that these then fail"),
     (&[67, 68, 69], "error", "RFC 9112 §2.3: the protocol is HTTP, not ICE or RTSP"),
     (&[60, 70], "error", "RFC 9112 §3.2.4: `*` is only for OPTIONS, not M-SEARCH or PRI"),
