@@ -5,7 +5,7 @@
 
 mod board;
 
-use adapter_embassy::{Buffers, GatewayConfig, Event, Gateway, Guard, SynFilter, table_words};
+use adapter_embassy::{Buffers, Event, Gateway, GatewayConfig, Guard, SynFilter, table_words};
 use embassy_executor::{SpawnError, Spawner, task};
 use embassy_net::{Ipv4Address, Ipv4Cidr, Runner, Stack, StackResources, StaticConfigV4};
 use embassy_time::Timer;
