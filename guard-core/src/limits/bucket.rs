@@ -52,6 +52,15 @@ fn ahead(time: u64, now: u64) -> u64 {
     if distance < HORIZON { distance } else { 0 }
 }
 
+/// A window that seems to end more than a 64th of its clock's range ahead ended long ago.
+const FURTHEST_END_BITS: u32 = 6;
+
+/// The range of a window's end, in its steps.
+#[inline]
+fn time_mask(shape: Shape) -> u64 {
+    PAYLOAD >> shape.amount_bits() & u64::MAX >> shape.time_shift()
+}
+
 /// A window that has not ended.
 #[derive(Clone, Copy)]
 struct Window {
@@ -62,10 +71,11 @@ struct Window {
 impl Window {
     #[inline]
     fn read(state: u64, shape: Shape, now: u64) -> Option<Self> {
-        let time_mask = PAYLOAD >> shape.amount_bits() & u64::MAX >> shape.time_shift();
+        let time_mask = time_mask(shape);
         let steps = (state >> shape.amount_bits()).wrapping_sub(now >> shape.time_shift()) & time_mask;
-        let open =
-            matches!(mode(state), Mode::Spending | Mode::Held) && steps != 0 && steps <= time_mask >> 6;
+        let open = matches!(mode(state), Mode::Spending | Mode::Held)
+            && steps != 0
+            && steps <= time_mask >> FURTHEST_END_BITS;
         open.then(|| Self {
             count: state & ((1 << shape.amount_bits()) - 1),
             nanos_left: (steps << shape.time_shift()) - (now & ((1 << shape.time_shift()) - 1)),
@@ -221,19 +231,46 @@ impl Worth {
     pub(super) const EVERYTHING: Self = Self(u32::MAX);
 }
 
-#[inline]
-pub(super) fn worth(state: u64, shape: Shape, now: Tick) -> Worth {
-    let now = now.as_nanos();
-    let spent = match mode(state) {
-        Mode::Empty => 0,
-        Mode::Blocked => ahead(state, now),
-        _ if shape.smooth() => ahead(state, now),
-        _ => Window::read(state, shape, now).map_or(0, |window| window.count),
-    };
-    match (spent, mode(state)) {
-        (0, _) => Worth::NOTHING,
-        (_, Mode::Spending) => Worth(1 + (spent.wrapping_shl(64 - shape.amount_bits()) >> 48) as u32),
-        _ => Worth::EVERYTHING,
+/// Tells the worth of buckets of one shape at one moment.
+pub(super) struct Appraiser {
+    now: u64,
+    shape: Shape,
+    /// Where a window's end lies in its state, the present in the same place, and the furthest end.
+    end_mask: u64,
+    present: u64,
+    furthest: u64,
+}
+
+impl Appraiser {
+    #[inline]
+    pub(super) fn new(shape: Shape, now: Tick) -> Self {
+        let (now, amount_bits, time_mask) = (now.as_nanos(), shape.amount_bits(), time_mask(shape));
+        Self {
+            now,
+            shape,
+            end_mask: time_mask << amount_bits,
+            present: now >> shape.time_shift() << amount_bits,
+            furthest: time_mask >> FURTHEST_END_BITS << amount_bits,
+        }
+    }
+
+    #[inline]
+    pub(super) fn worth(&self, state: u64) -> Worth {
+        let spent = match mode(state) {
+            Mode::Empty => 0,
+            mode if mode == Mode::Blocked || self.shape.smooth() => ahead(state, self.now),
+            _ if (state.wrapping_sub(self.present) & self.end_mask).wrapping_sub(1) < self.furthest => {
+                state & ((1 << self.shape.amount_bits()) - 1)
+            }
+            _ => 0,
+        };
+        match (spent, mode(state)) {
+            (0, _) => Worth::NOTHING,
+            (_, Mode::Spending) => {
+                Worth(1 + (spent.wrapping_shl(64 - self.shape.amount_bits()) >> 48) as u32)
+            }
+            _ => Worth::EVERYTHING,
+        }
     }
 }
 
@@ -245,7 +282,7 @@ mod tests {
     use crate::image::limit::Quota;
 
     #[test]
-    fn the_short_cut_changes_no_answer() {
+    fn the_short_cuts_change_no_answer() {
         let (mut random, mut taken) = (fastrand::Rng::with_seed(1), 0);
         for _ in 0..2_000 {
             let (amount, period) = (1 + (random.u64(..) >> random.u32(20..64)), 1 << random.u32(10..55));
@@ -260,6 +297,11 @@ mod tests {
                     assert_eq!((take_one(state), None), expected);
                     taken += 1;
                 }
+                let is_open = Window::read(state, limit.shape(), now).is_some();
+                assert_eq!(
+                    Appraiser::new(limit.shape(), Tick::from_nanos(now)).worth(state) > Worth::NOTHING,
+                    is_open
+                );
                 state = expected.0;
             }
         }

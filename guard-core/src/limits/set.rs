@@ -13,7 +13,9 @@
 //! The generation comes round after four owners, which a thread can sleep through. So the state is
 //! also stored mixed with its key's hash, and a late write fails even if the new owner's is the same.
 
-use super::bucket::{self, EMPTY, Worth};
+use core::hint::select_unpredictable;
+
+use super::bucket::{Appraiser, EMPTY, Worth};
 use crate::base::simd;
 use crate::base::time::Tick;
 use crate::base::word::Word;
@@ -111,8 +113,9 @@ impl<'a, W: Word> Seen<'a, W> {
         self.slot[1].replace_if(self.state_word, self.state_word & GENERATION | self.key().mix(state))
     }
 
+    #[inline(never)]
     fn worth(&self, now: Tick) -> Worth {
-        bucket::worth(self.state(), self.key().shape(), now)
+        Appraiser::new(self.key().shape(), now).worth(self.state())
     }
 
     fn withdraw(&self) -> bool {
@@ -136,14 +139,27 @@ pub(super) struct Set<'a, W> {
 }
 
 impl<'a, W: Word> Set<'a, W> {
+    /// The slots are numbered through the near line and then the far ones.
     #[inline]
-    fn lines(&self) -> impl Iterator<Item = &'a Line<W>> + use<'a, W> {
-        self.near.into_iter().chain(self.far)
+    fn slot(&self, number: u32) -> Option<&'a [W; 2]> {
+        let line = [self.near, Some(self.far[0]), Some(self.far[1])]
+            .get(number as usize / LINE_SLOTS)
+            .copied()??;
+        Some(&line[number as usize % LINE_SLOTS])
     }
 
+    /// The slots that hold the key, pending or published.
     #[inline]
-    fn slots(&self) -> impl Iterator<Item = &'a [W; 2]> + use<'a, W> {
-        self.lines().flatten()
+    fn copies(&self, key: Key) -> impl Iterator<Item = Seen<'a, W>> {
+        let matches = |line| matches(line, |key_word| key.is_in(key_word & !PENDING));
+        let far = matches(self.far[0]) | matches(self.far[1]) << LINE_SLOTS;
+        let mut numbers = self.near.map_or(0, matches) | far << LINE_SLOTS;
+        let slots = core::iter::from_fn(move || {
+            let slot = self.slot(numbers.trailing_zeros())?;
+            numbers &= numbers - 1;
+            Some(slot)
+        });
+        slots.map(Seen::read).filter(move |seen| seen.holds(key))
     }
 
     /// The key's bucket, found quickly. It may be missed if it is changing hands.
@@ -168,85 +184,123 @@ impl<'a, W: Word> Set<'a, W> {
         step: &dyn Fn(u64) -> (u64, T),
         pressure: &Pressure<&W>,
     ) -> (T, bool) {
-        let (mut rounds, mut found) = (0, self.find(key));
+        let (mut rounds, mut fresh) = (0, None);
         loop {
+            let (found, pending) = fresh.take().map_or_else(|| self.find(key), |seen| (Some(seen), None));
             let state = found.as_ref().map_or(EMPTY, Seen::state);
             let (new_state, outcome) = step(state);
             if new_state == state || found.as_ref().is_some_and(|seen| seen.write(new_state)) {
                 return (outcome, true);
             }
-            if found.is_none() {
-                rounds += 1;
-                if rounds > MAX_INSERT_ROUNDS || !self.insert(key, now, pressure) {
+            if found.is_some() {
+                continue;
+            }
+            rounds += 1;
+            match pending.map_or_else(|| self.claim(key, now, pressure), Claim::Made) {
+                Claim::Made(claim) if rounds <= MAX_INSERT_ROUNDS => fresh = self.publish(&claim),
+                Claim::Lost if rounds <= MAX_INSERT_ROUNDS => {}
+                _ => {
                     pressure.untracked.add(1);
                     return (outcome, false);
                 }
             }
-            found = self.find(key);
         }
     }
 
-    fn find(&self, key: Key) -> Option<Seen<'a, W>> {
-        self.slots()
-            .filter(|slot| key.is_in(slot[0].get()))
-            .map(Seen::read)
-            .find(|seen| seen.is_bucket_of(key))
-    }
-
-    /// Makes one attempt to give the key a slot. False means that none can be had.
-    #[inline(never)]
-    fn insert(&self, key: Key, now: Tick, pressure: &Pressure<&W>) -> bool {
-        let (mut least, mut cheapest) = (Worth::EVERYTHING, None);
-        for line in self.lines() {
-            for seen in line.iter().map(Seen::read) {
-                if seen.holds(key) {
-                    if seen.is_pending() {
-                        self.publish(&seen);
-                    }
-                    return true;
-                }
-                if least > Worth::NOTHING && seen.worth(now) < least {
-                    (least, cheapest) = (seen.worth(now), Some(seen));
-                }
+    /// The key's bucket, or else a claim for it that is pending.
+    fn find(&self, key: Key) -> (Option<Seen<'a, W>>, Option<Seen<'a, W>>) {
+        let mut pending = None;
+        for seen in self.copies(key) {
+            match seen.is_pending() {
+                true => pending = pending.or(Some(seen)),
+                false => return (Some(seen), None),
             }
         }
-        let Some(Seen { slot, key_word, state_word }) = cheapest else { return false };
+        (None, pending)
+    }
 
+    /// Makes one attempt to take the cheapest slot for the key.
+    #[inline(never)]
+    fn claim(&self, key: Key, now: Tick, pressure: &Pressure<&W>) -> Claim<'a, W> {
+        let Some(seen) = self.cheapest(key, now).map(Seen::read) else { return Claim::NoRoom };
+        let (Seen { slot, key_word, state_word }, worth) = (&seen, seen.worth(now));
+        if worth == Worth::EVERYTHING || seen.holds(key) {
+            return Claim::Lost;
+        }
         let generation = (key_word & GENERATION).wrapping_add(NEXT_GENERATION);
         if state_word & GENERATION != generation {
-            if !slot[1].replace_if(state_word, generation | key.mix(EMPTY)) {
-                return true;
+            if !slot[1].replace_if(*state_word, generation | key.mix(EMPTY)) {
+                return Claim::Lost;
             }
-            if least != Worth::NOTHING {
+            if worth != Worth::NOTHING {
                 pressure.evictions.add(1);
             }
         }
         let claim = generation | PENDING | key.0;
-        if slot[0].replace_if(key_word, claim) {
-            self.publish(&Seen { slot, key_word: claim, state_word: generation });
+        match slot[0].replace_if(*key_word, claim) {
+            true => Claim::Made(Seen { slot, key_word: claim, state_word: generation }),
+            false => Claim::Lost,
         }
-        true
     }
 
-    fn publish(&self, claim: &Seen<'a, W>) {
-        let is_rival =
-            |slot: &&[W; 2]| !core::ptr::eq(*slot, claim.slot) && claim.key().is_in(slot[0].get() & !PENDING);
-        let others = self.slots().filter(is_rival);
-        for rival in others.map(Seen::read).filter(|seen| seen.holds(claim.key())) {
+    /// The first slot of the least worth, unless all must be kept. Slots may change while they are
+    /// read, so the caller looks at it again.
+    #[inline]
+    fn cheapest(&self, key: Key, now: Tick) -> Option<&'a [W; 2]> {
+        // Nearly always the neighbours belong to the same limit.
+        let usual = Appraiser::new(key.shape(), now);
+        let (mut least, mut cheapest) = (Worth::EVERYTHING, None);
+        for line in [self.near, Some(self.far[0]), Some(self.far[1])].into_iter().flatten() {
+            for slot in line {
+                let seen = Seen { slot, key_word: slot[0].get(), state_word: slot[1].get() };
+                // Another thread is making this very bucket, so nobody need be evicted for it.
+                if seen.key() == key {
+                    return Some(slot);
+                }
+                let worth = if seen.key().shape() == key.shape() {
+                    usual.worth(seen.state())
+                } else {
+                    seen.worth(now)
+                };
+                (least, cheapest) =
+                    select_unpredictable(worth < least, (worth, Some(slot)), (least, cheapest));
+            }
+            if least == Worth::NOTHING {
+                break;
+            }
+        }
+        cheapest
+    }
+
+    /// Returns the bucket, unless the claim has lost to another.
+    fn publish(&self, claim: &Seen<'a, W>) -> Option<Seen<'a, W>> {
+        for rival in self.copies(claim.key()).filter(|seen| !core::ptr::eq(seen.slot, claim.slot)) {
             if !(rival.is_pending() && rival.withdraw()) {
                 claim.withdraw();
-                return;
+                return None;
             }
         }
         claim.slot[0].replace_if(claim.key_word, claim.key_word & !PENDING);
+        Some(Seen::read(claim.slot)).filter(|seen| seen.is_bucket_of(claim.key()))
     }
 }
 
-/// Which slot holds the key is a coin toss, so it is worked out without branching on each.
+enum Claim<'a, W> {
+    Made(Seen<'a, W>),
+    /// Somebody else changed the slot first.
+    Lost,
+    NoRoom,
+}
+
+/// A bit for each slot whose key word is wanted. Which one is a coin toss, so no branch depends on it.
+#[inline(always)]
+fn matches<W: Word>(line: &Line<W>, is_wanted: impl Fn(u64) -> bool) -> u32 {
+    line.iter().rev().fold(0, |bits, slot| bits << 1 | u32::from(is_wanted(slot[0].get())))
+}
+
 #[inline(always)]
 fn slot_of<W: Word>(key: Key, line: &Line<W>) -> Option<&[W; 2]> {
-    let matches = line.iter().rev().fold(0u32, |bits, slot| bits << 1 | u32::from(key.is_in(slot[0].get())));
-    line.get(matches.trailing_zeros() as usize)
+    line.get(matches(line, |key_word| key.is_in(key_word)).trailing_zeros() as usize)
 }
 
 /// The number of buckets that have not refilled.
