@@ -23,20 +23,30 @@ fn ours() -> impl Fn(&IpAddr) -> bool + Sync {
     }
 }
 
-/// Each thread does half of the checks, over all the clients in an order of its own.
+/// Each thread does half of the checks. `client` says whom, from the thread's number and a running one.
 fn on_two_threads<'a>(
     name: &str,
-    clients: &'a [IpAddr],
-    check: impl Fn(&IpAddr) -> bool + Sync + 'a,
+    client: fn(usize, usize) -> usize,
+    check: impl Fn(usize) -> bool + Sync + 'a,
 ) -> Contender<'a> {
     let run = move |count: usize| {
-        let half = |stride: usize| (0..count / 2).filter(|n| check(&clients[n * stride % CLIENTS])).count();
+        let half = |thread: usize| (0..count / 2).filter(|&n| check(client(thread, n))).count();
         std::thread::scope(|scope| {
-            let other = scope.spawn(|| half(4099));
-            half(1) + other.join().expect("no panic")
+            let other = scope.spawn(|| half(1));
+            half(0) + other.join().expect("no panic")
         })
     };
     Contender(name.into(), Box::new(run))
+}
+
+/// Both threads check every client, each in an order of its own, so buckets move between cores.
+fn same_clients(thread: usize, n: usize) -> usize {
+    n * [1, 4099][thread] % CLIENTS
+}
+
+/// Each client keeps to one thread, as its connection would.
+fn own_clients(thread: usize, n: usize) -> usize {
+    (2 * n + thread) % CLIENTS
 }
 
 pub fn run(work: &Work) {
@@ -59,16 +69,18 @@ pub fn run(work: &Work) {
     );
 
     let (check, limiter) = (ours(), governor());
+    let ours = |client: usize| check(&clients[client]);
+    let theirs = |client: usize| limiter.check_key(&clients[client]).is_ok();
     race(
-        "Limit check, 8,192 clients",
+        "Limit check, 8,192 clients; on two threads, the wall time of a check",
         MANY,
         vec![
-            contender("libguard", |n| check(&clients[n % CLIENTS])),
-            contender("governor", |n| limiter.check_key(&clients[n % CLIENTS]).is_ok()),
-            on_two_threads("libguard, 2 threads (wall time a check)", &clients, &check),
-            on_two_threads("governor, 2 threads (wall time a check)", &clients, |client| {
-                limiter.check_key(client).is_ok()
-            }),
+            contender("libguard", |n| ours(n % CLIENTS)),
+            contender("governor", |n| theirs(n % CLIENTS)),
+            on_two_threads("libguard, 2 threads, the same clients", same_clients, ours),
+            on_two_threads("governor, 2 threads, the same clients", same_clients, theirs),
+            on_two_threads("libguard, 2 threads, clients of their own", own_clients, ours),
+            on_two_threads("governor, 2 threads, clients of their own", own_clients, theirs),
         ],
     );
 }
