@@ -222,14 +222,15 @@ impl<'a, W: Word> Set<'a, W> {
     /// Makes one attempt to take the cheapest slot for the key.
     #[inline(never)]
     fn claim(&self, key: Key, now: Tick, pressure: &Pressure<&W>) -> Claim<'a, W> {
-        let Some(seen) = self.cheapest(key, now).map(Seen::read) else { return Claim::NoRoom };
-        let (Seen { slot, key_word, state_word }, worth) = (&seen, seen.worth(now));
-        if worth == Worth::EVERYTHING || seen.holds(key) {
+        let Some((slot, least)) = self.cheapest(key, now) else { return Claim::NoRoom };
+        let seen = Seen::read(slot);
+        let (key_word, state_word, worth) = (seen.key_word, seen.state_word, seen.worth(now));
+        if worth > least || seen.holds(key) {
             return Claim::Lost;
         }
         let generation = (key_word & GENERATION).wrapping_add(NEXT_GENERATION);
         if state_word & GENERATION != generation {
-            if !slot[1].replace_if(*state_word, generation | key.mix(EMPTY)) {
+            if !slot[1].replace_if(state_word, generation | key.mix(EMPTY)) {
                 return Claim::Lost;
             }
             if worth != Worth::NOTHING {
@@ -237,7 +238,7 @@ impl<'a, W: Word> Set<'a, W> {
             }
         }
         let claim = generation | PENDING | key.0;
-        match slot[0].replace_if(*key_word, claim) {
+        match slot[0].replace_if(key_word, claim) {
             true => Claim::Made(Seen { slot, key_word: claim, state_word: generation }),
             false => Claim::Lost,
         }
@@ -246,7 +247,7 @@ impl<'a, W: Word> Set<'a, W> {
     /// The first slot of the least worth, unless all must be kept. Slots may change while they are
     /// read, so the caller looks at it again.
     #[inline]
-    fn cheapest(&self, key: Key, now: Tick) -> Option<&'a [W; 2]> {
+    fn cheapest(&self, key: Key, now: Tick) -> Option<(&'a [W; 2], Worth)> {
         // Nearly always the neighbours belong to the same limit.
         let usual = Appraiser::new(key.shape(), now);
         let (mut least, mut cheapest) = (Worth::EVERYTHING, None);
@@ -255,7 +256,7 @@ impl<'a, W: Word> Set<'a, W> {
                 let seen = Seen { slot, key_word: slot[0].get(), state_word: slot[1].get() };
                 // Another thread is making this very bucket, so nobody need be evicted for it.
                 if seen.key() == key {
-                    return Some(slot);
+                    return Some((slot, Worth::NOTHING));
                 }
                 let worth = if seen.key().shape() == key.shape() {
                     usual.worth(seen.state())
@@ -269,7 +270,7 @@ impl<'a, W: Word> Set<'a, W> {
                 break;
             }
         }
-        cheapest
+        Some((cheapest?, least))
     }
 
     /// Returns the bucket, unless the claim has lost to another.

@@ -137,6 +137,19 @@ fn three_threads_charge_two_new_keys_exactly() {
 }
 
 #[test]
+fn two_keys_that_race_for_one_free_entry_evict_nobody_while_another_is_free() {
+    fn scenario<const OTHER: u32>(memory: &Memory) {
+        race(memory, [1, OTHER], |words, client| assert!(ask(words, THREE, client).is_some()));
+        assert_eq!(table(memory).stats(NOW).evictions, 0);
+        assert_eq!([left(memory, THREE, 1), left(memory, THREE, OTHER)], [2, 2]);
+    }
+    // Which entry a key tries first depends on its hash.
+    for scenario in [scenario::<2>, scenario::<3>, scenario::<4>, scenario::<5>] {
+        explore_table(2, 2, scenario);
+    }
+}
+
+#[test]
 fn of_two_keys_that_race_for_one_victim_one_gets_it() {
     explore_table(1, PREEMPTIONS, |memory| {
         assert!(ask(memory, THREE, 9).is_some());
