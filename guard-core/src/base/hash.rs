@@ -48,8 +48,10 @@ impl Hasher {
     #[inline]
     pub(crate) fn bytes(&self, domain: u64, bytes: &[u8], prepare: impl Fn(u64) -> u64) -> u64 {
         let [a, b, c] = self.0;
-        let step =
-            |state: u64, pair: u128| fold(prepare(pair as u64) ^ a, prepare((pair >> 64) as u64) ^ state);
+        // With the key xored in, a pair and its complement would collide once in 2^27 keys.
+        let step = |state: u64, pair: u128| {
+            fold(prepare(pair as u64).wrapping_add(a), prepare((pair >> 64) as u64).wrapping_add(state))
+        };
         let last = match (bytes.last_chunk(), bytes.first_chunk(), bytes.last_chunk()) {
             (Some(pair), ..) => u128::from_le_bytes(*pair),
             (_, Some(first), Some(last)) => {

@@ -3,7 +3,8 @@
 //! The opaque part is 24 bytes in base64url: a kind, a 40-bit expiry, and 18 bytes of HMAC-SHA-256
 //! over those, the bits and the binding. It is this short so that a token and its nonce fit one
 //! SHA-256 block, which halves the visitor's work. The host and the User-Agent enter the MAC as keyed
-//! hashes, so that its input fits one block too. Without the secret nobody can find two that hash alike.
+//! hashes, so that its input fits one block too. Clients see neither key nor hash, and a collision would
+//! only let a pass that was paid for serve a second name.
 
 use core::fmt;
 
