@@ -190,8 +190,10 @@ impl Builder {
         let mut compiled = Compiled::from_image(image).map_err(named)?;
         compiled.secret = self.secret_places();
         let is_set = |name: &&str| self.variables.get(*name).is_some_and(|value| !value.trim().is_empty());
-        let ignored =
-            |name| Place::Named(name).warning("this does not change a compiled image; compile it again");
+        let ignored = |name| {
+            Place::Named(name)
+                .warning("an image does not read this; it counts only where the image is compiled")
+        };
         compiled.warnings.extend(baseline::variables().filter(is_set).map(ignored));
         Ok(compiled)
     }

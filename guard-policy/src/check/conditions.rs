@@ -128,9 +128,7 @@ impl Checker<'_> {
                 &node.place,
                 format!("{shown} can never match: the query is no part of the path; use `query`"),
             );
-        } else if path.ends_with('$')
-            || path.strip_suffix("/.*").is_some_and(|folder| !folder.is_empty() && !folder.contains('*'))
-        {
+        } else if path.ends_with('$') || path.contains("/.*/") {
             let advice =
                 format!("in {shown} only `*` is special; for a regular expression, use `path_regex`");
             self.warn(&node.place, advice);

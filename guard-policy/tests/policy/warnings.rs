@@ -21,7 +21,7 @@ fn a_likely_mistake_gets_one_warning() {
             "needs `Allow`",
         ),
         ("{user_agents = 'GPTBot|CCBot', action = 'block'}", "`|`"),
-        ("{paths = '/admin/.*', action = 'block'}", "`path_regex`"),
+        ("{paths = '/admin/.*/edit', action = 'block'}", "`path_regex`"),
         ("{methods = 'PSOT', action = 'block'}", "slip for POST"),
         ("{action = 'drop'}", "refuses everyone"),
         ("{paths = '/*', action = 'redirect', url = '/away?x'}", "loops"),
@@ -53,6 +53,7 @@ fn a_likely_mistake_gets_one_warning() {
 fn a_limit_that_the_baseline_undercuts_gets_one() {
     let count = |text: &str| Builder::new().text(text).check().unwrap().warnings().len();
     assert_eq!(count("limit = [{requests = '600/1m'}]"), 1);
+    assert_eq!(count("limit = [{requests = '600/1m', refill = 'smooth', burst = 10}]"), 0);
     assert_eq!(count("limit = [{requests = '600/1m'}]\nbaseline.requests_per_minute = 'off'"), 0);
     assert_eq!(
         count("limit = [{requests = '30/10s'}, {requests = '600/1h'}, {requests = '600/1m', per = 'all'}]"),
@@ -72,8 +73,9 @@ fn sound_rules_get_none() {
         "{paths = ['/', '/a/', '/a/*'], action = 'block'}",
         "{ips = '10.1.2.3', action = 'allow'}, {ips = '10.0.0.0/8', action = 'block'}",
         "{action = 'challenge'}, {action = 'block', observe = true}, {chance = 0.5, action = 'block'}, {hosts = '*', action = 'drop'}",
+        "{paths = '/gone', action = 'block'}, {user_agents = '@ai', action = 'redirect', url = '/gone'}",
         "{ips = '@private', action = 'allow'}, {action = 'block'}",
-        "{paths = ['/.*', '*/.*'], methods = ['PURGE', 'PUT'], action = 'redirect', url = '/a'}",
+        "{paths = ['/.*', '/files/.*'], methods = ['PURGE', 'PUT'], action = 'redirect', url = '/a'}",
         "{paths = '/*', unless = {paths = '/away'}, action = 'redirect', url = '/away'}",
         "{action = 'block', unless = {ips = '@private'}}, {action = 'allow'}",
         "{paths = '/a*a', action = 'block'}, {paths = '/a', action = 'allow'}",
