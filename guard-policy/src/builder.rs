@@ -151,14 +151,22 @@ impl Builder {
 
     /// Reads and checks the policy, but not its address lists and feeds.
     pub fn check(&self) -> Result<Checked, Error> {
+        let mut warnings = Vec::new();
         let mut root = match &self.input {
             _ if self.read_image()?.is_some() => {
                 return Err(Error::new("this is a compiled image, not a policy's text"));
             }
-            Input::File(path) => syntax::parse(
-                &path.display().to_string(),
-                &text::read(path, MAX_POLICY_BYTES).map_err(Error::new)?,
-            )?,
+            Input::File(path) => {
+                let (name, text) =
+                    (path.display().to_string(), text::read(path, MAX_POLICY_BYTES).map_err(Error::new)?);
+                // A failed copy leaves such a file, and would otherwise drop every rule in silence.
+                if text.trim().is_empty() {
+                    warnings.push(
+                        Place::CODE.warning(format!("{name} is empty, so it adds nothing to the baseline")),
+                    );
+                }
+                syntax::parse(&name, &text)?
+            }
             Input::Text(text) => syntax::parse("policy", text)?,
             Input::None | Input::Image(_) => Node::default(),
         };
@@ -168,7 +176,7 @@ impl Builder {
         for (key, node) in &self.additions {
             root.push(key, node.clone());
         }
-        let warnings = baseline::apply_variables(&mut root, |name| self.variables.get(name).cloned())?;
+        warnings.extend(baseline::apply_variables(&mut root, |name| self.variables.get(name).cloned())?);
 
         let base_dir = self.base_dir.as_deref().or(self.path().and_then(Path::parent));
         let mut model = check::check(&root, base_dir.unwrap_or(Path::new("")))?;

@@ -97,7 +97,9 @@ fn check_prints_the_rules_in_order() {
 fn a_policy_that_is_not_named_is_checked_and_otherwise_pointed_out() {
     let folder = Server::builder();
     assert!(succeeds(&folder, "check").starts_with("the baseline is valid"));
-    let folder = folder.file("guard.toml", "presetz = []").file("other.toml", "");
+    let folder =
+        folder.file("guard.toml", "presetz = []").file("other.toml", "version = 1").file("empty.toml", "\n");
+    assert!(fails(&folder, "check empty.toml --strict").contains("empty.toml is empty"));
     assert!(fails(&folder, "check").contains("guard.toml:1:1"));
     assert!(succeeds(&folder, "check --policy other.toml").starts_with("other.toml is valid"));
     assert!(guard_in(&folder, "explain /").stderr.contains("add --policy guard.toml"));
