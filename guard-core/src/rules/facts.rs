@@ -63,17 +63,21 @@ impl<'a, 'p, 'r, R: Request> Facts<'a, 'p, 'r, R> {
         let headers = UsualHeaders::read(policy, request);
         let client = policy.resolve_client(request, context.peer, headers.forwarding);
         let counted_as = client.address.network(32, policy.settings.ipv6_prefix);
-        // The bucket is seldom in the cache, so it is fetched while the address and agent are looked up.
-        if let Some(limit) = policy.usual_limit.filter(|_| simd::HAS_PREFETCH) {
-            expect(limit, counted_as);
+        // The bucket and the address's interval are seldom in the cache, so they are fetched while the
+        // agent is searched.
+        if simd::HAS_PREFETCH {
+            policy.expect_address(client.address);
+            if let Some(limit) = policy.usual_limit {
+                expect(limit, counted_as);
+            }
         }
-        let address_lists = policy.address_lists(client.address);
 
         let (user_agent, more_agents) = headers.user_agent.unwrap_or_default();
         agent_lists.search(policy, user_agent);
         if more_agents {
             search_further_agents(policy, request, agent_lists);
         }
+        let address_lists = policy.address_lists(client.address);
 
         let (host_line, more_hosts) = headers.host.unwrap_or_default();
         let (host, hosts_differ) = match target_host(request) {
