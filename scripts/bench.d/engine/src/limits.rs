@@ -68,7 +68,7 @@ pub fn run(work: &Work) {
         ],
     );
 
-    let (check, limiter) = (ours(), governor());
+    let (check, limiter, apart) = (ours(), governor(), [ours(), ours()]);
     let ours = |client: usize| check(&clients[client]);
     let theirs = |client: usize| limiter.check_key(&clients[client]).is_ok();
     race(
@@ -81,6 +81,10 @@ pub fn run(work: &Work) {
             on_two_threads("governor, 2 threads, the same clients", same_clients, theirs),
             on_two_threads("libguard, 2 threads, clients of their own", own_clients, ours),
             on_two_threads("governor, 2 threads, clients of their own", own_clients, theirs),
+            // With nothing shared, this is the most that the machine gives a second thread.
+            on_two_threads("libguard, 2 threads, tables of their own", own_clients, |client| {
+                apart[client % 2](&clients[client])
+            }),
         ],
     );
 }
