@@ -1,4 +1,4 @@
-//! What the commands that read a policy and then exit have in common.
+//! What the commands that read a policy have in common.
 
 use std::fmt::Display;
 use std::io::{ErrorKind, Write};
@@ -18,9 +18,13 @@ impl StateDir {
     /// The policy as `guard serve` would read it, variables included.
     pub(crate) fn builder(&self, policy: Option<&Path>) -> Builder {
         unread_file(policy).into_iter().for_each(|warning| eprintln!("warning: {warning}"));
-        let builder = self.state_dir.iter().fold(Builder::from_env(), Builder::state_dir);
-        policy.into_iter().fold(builder, Builder::file)
+        builder(policy, self.state_dir.as_deref())
     }
+}
+
+pub(crate) fn builder(policy: Option<&Path>, state_dir: Option<&Path>) -> Builder {
+    let builder = state_dir.into_iter().fold(Builder::from_env(), Builder::state_dir);
+    policy.into_iter().fold(builder, Builder::file)
 }
 
 /// What `guard init` writes.

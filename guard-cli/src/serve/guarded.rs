@@ -3,7 +3,7 @@
 use std::io;
 use std::rc::Rc;
 
-use adapter_axum::policy::{self, ranges::FetchOptions};
+use adapter_axum::policy::ranges::FetchOptions;
 use adapter_axum::{Action, Guard, Outcome, Peer, Verdict};
 use http::request::Parts;
 use http::{Method, Request, Response, StatusCode, Version, header};
@@ -20,13 +20,7 @@ use super::proxy::{self, Sender};
 /// Reads the policy, and fetches any feed that it needs and that was never obtained.
 pub(super) async fn start(args: &Args) -> anyhow::Result<Guard> {
     crate::policy::unread_file(args.policy.as_deref()).into_iter().for_each(|text| tracing::warn!("{text}"));
-    let mut policy = policy::Builder::from_env();
-    if let Some(file) = &args.policy {
-        policy = policy.file(file);
-    }
-    if let Some(folder) = &args.state_dir {
-        policy = policy.state_dir(folder);
-    }
+    let policy = crate::policy::builder(args.policy.as_deref(), args.state_dir.as_deref());
     let builder =
         Guard::builder(policy).on_verdict(log_verdict).watch_files().fetch_feeds(FetchOptions::default());
     let builder = args.redis.apply(builder)?;
