@@ -139,12 +139,15 @@ pub(super) struct Set<'a, W> {
 }
 
 impl<'a, W: Word> Set<'a, W> {
+    #[inline]
+    fn lines(&self) -> [Option<&'a Line<W>>; 3] {
+        [self.near, Some(self.far[0]), Some(self.far[1])]
+    }
+
     /// The slots are numbered through the near line and then the far ones.
     #[inline]
     fn slot(&self, number: u32) -> Option<&'a [W; 2]> {
-        let line = [self.near, Some(self.far[0]), Some(self.far[1])]
-            .get(number as usize / LINE_SLOTS)
-            .copied()??;
+        let line = self.lines().get(number as usize / LINE_SLOTS).copied()??;
         Some(&line[number as usize % LINE_SLOTS])
     }
 
@@ -251,7 +254,7 @@ impl<'a, W: Word> Set<'a, W> {
         // Nearly always the neighbours belong to the same limit.
         let usual = Appraiser::new(key.shape(), now);
         let (mut least, mut cheapest) = (Worth::EVERYTHING, None);
-        for line in [self.near, Some(self.far[0]), Some(self.far[1])].into_iter().flatten() {
+        for line in self.lines().into_iter().flatten() {
             for slot in line {
                 let seen = Seen { slot, key_word: slot[0].get(), state_word: slot[1].get() };
                 // Another thread is making this very bucket, so nobody need be evicted for it.
